@@ -1,0 +1,1 @@
+"""Layer 6: numerics that know no physics."""

@@ -1,0 +1,76 @@
+"""The one composition scheme: symmetric splittings of orders 2, 4, 6 and 8."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+State = TypeVar("State")
+
+
+def _mirrored(half: Sequence[float], middle: int) -> np.ndarray:
+    """`half`, then `middle` equal weights that bring the sum to one, then `half` backwards."""
+    return np.array([*half, *[(1 - 2 * sum(half)) / middle] * middle, *half[::-1]])
+
+
+def _strang_steps(half: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The splitting made of Strang steps of these lengths, with adjacent half steps merged."""
+    lengths = _mirrored(half, 1)
+    return np.convolve(lengths, [0.5, 0.5]), lengths
+
+
+_WEIGHTS = {
+    2: _strang_steps([]),
+    # S₆ of Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
+    4: (
+        _mirrored([0.0792036964311957, 0.353172906049774, -0.0420650803577195], 1),
+        _mirrored([0.209515106613362, -0.143851773179818], 2),
+    ),
+    # s9odr6a and s17odr8a of Kahan and Li, Math. Comp. 66, 1089 (1997).
+    6: _strang_steps(
+        [0.39216144400731413928, 0.33259913678935943860,
+         -0.70624617255763935981, 0.08221359629355080023]
+    ),
+    8: _strang_steps(
+        [0.13020248308889008088, 0.56116298177510838456,
+         -0.38947496264484728641, 0.15884190655515560090,
+         -0.39590389413323757734, 0.18453964097831570709,
+         0.25837438768632204729, 0.29501172360931029887]
+    ),
+}  # fmt: skip
+
+ORDERS = tuple(_WEIGHTS)
+
+
+def stages(order: int) -> int:
+    return len(_WEIGHTS[order][1])
+
+
+def durations(order: int, dt: Float[Array, ""]) -> tuple[Float[Array, "s+1"], Float[Array, " s"]]:
+    """How long each outer and each inner flow lasts in a step of length `dt`."""
+    outer, inner = (jnp.asarray(weights, dt.dtype) for weights in _WEIGHTS[order])
+    return outer * dt, inner * dt
+
+
+def compose(
+    outer: Callable[[State, Array], State],
+    inner: Callable[[State, Array], State],
+    state: State,
+    a: Inexact[Array, "s+1 ..."],
+    b: Inexact[Array, "s ..."],
+) -> State:
+    """Apply outer(a₀), inner(b₀), outer(a₁), …, outer(aₛ) to `state`.
+
+    `a` and `b` are the `durations`, or whatever a method has made of them stage by stage.
+    """
+
+    def stage(state: State, pair: tuple[Array, Array]) -> tuple[State, None]:
+        return outer(inner(state, pair[0]), pair[1]), None
+
+    state = outer(state, a[0])
+    if len(b) == 1:
+        return stage(state, (b[0], a[1]))[0]
+    return lax.scan(stage, state, (b, a[1:]))[0]

@@ -1,0 +1,121 @@
+"""How much work a device takes at once, and how work is spread over devices."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+
+class Tuning(NamedTuple):
+    tile: int  # numbers of state that go through the whole time loop together
+    fold: int  # slices added elementwise before a sum
+    chunk: float  # bytes of state times steps in one call: a second or so of work
+
+
+# A CPU wants a tile that stays in its cache, and XLA's CPU reductions are slow, so sums are
+# mostly done as elementwise additions. An accelerator wants one large tile and few launches.
+CPU = Tuning(tile=2**14, fold=8, chunk=1e10)
+ACCELERATOR = Tuning(tile=2**26, fold=1, chunk=1e12)
+
+_AXIS = "swpjax"
+
+
+def tuning() -> Tuning:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def folded_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The sum over the last axis, in the way that is fastest on this platform."""
+    parts = jnp.split(terms, math.gcd(tuning().fold, terms.shape[-1]), axis=-1)
+    while len(parts) > 1:
+        parts = [left + right for left, right in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0].sum(-1)
+
+
+def available() -> int:
+    """How many devices work can be spread over: one, inside work that is already spread."""
+    return 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
+
+
+class Layout(NamedTuple):
+    """Items in equal tiles, the same number of them on each device."""
+
+    devices: int
+    tiles: int  # on each device
+    width: int  # items in a tile
+
+    @classmethod
+    def of(cls, items: int, widest: int, devices: int | None = None) -> "Layout":
+        devices = devices or available()
+        share = math.ceil(items / devices)
+        tiles = math.ceil(share / max(1, widest))
+        return cls(devices, tiles, math.ceil(share / tiles))
+
+    @property
+    def padded(self) -> int:
+        """The number of items once the last tiles are filled."""
+        return self.devices * self.tiles * self.width
+
+
+def spread(work: Callable[[Any], Any], items: Any, devices: int) -> Any:
+    """Run `work` on each device for its part of `items`; split and joined along leading axes."""
+    if devices == 1:
+        return work(items)
+    # A process can read only its own devices, so across processes each gets the whole result.
+    gather = jax.process_count() > 1
+    return jax.shard_map(
+        (lambda part: lax.all_gather(work(part), _AXIS, tiled=True)) if gather else work,
+        mesh=Mesh(np.array(jax.devices()), (_AXIS,)),
+        in_specs=PartitionSpec(_AXIS),
+        out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
+        check_vma=False,
+    )(items)
+
+
+def size_of(tree: Any) -> int:
+    """The bytes in the arrays of `tree`, which need only have shapes and dtypes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def format_size(size: float) -> str:
+    for unit in "B", "kB", "MB", "GB", "TB":
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+@functools.cache
+def host_memory() -> float:
+    """The machine's memory in bytes, or the container's limit if that is less."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def device_memory() -> float:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
+def check_fits(what: str, size: float, remedy: str, limit: float | None = None) -> None:
+    """Refuse `what` before it is allocated if it needs more memory than the device has."""
+    limit = limit or device_memory()
+    if size > limit:
+        raise ValueError(
+            f"{what} would need {format_size(size)} of memory, "
+            f"but there is only {format_size(limit)}. {remedy}"
+        )

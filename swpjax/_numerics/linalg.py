@@ -1,0 +1,120 @@
+"""Matrix functions that lower to every platform and have derivatives at repeated eigenvalues."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .transforms import precise
+
+
+def transpose(X: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
+    return jnp.swapaxes(X, -1, -2)
+
+
+def symmetrise(X: Inexact[Array, "... d d"]) -> Inexact[Array, "... d d"]:
+    return (X + transpose(X)) / 2
+
+
+def solve(X: Inexact[Array, "... d d"], Y: Inexact[Array, "... d k"]) -> Inexact[Array, "... d k"]:
+    """X⁻¹Y. A division spares one-dimensional ensembles a LAPACK call per member."""
+    if X.shape[-1] == 1:
+        return Y / X
+    return jnp.linalg.solve(X, Y)
+
+
+def inverse(X: Inexact[Array, "... d d"]) -> Inexact[Array, "... d d"]:
+    return solve(X, jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=X.dtype), X.shape))
+
+
+@jax.custom_jvp
+@precise
+def sqrtm(X: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The square root of a symmetric positive-definite matrix."""
+    if len(X) == 1:
+        return jnp.sqrt(X)
+    values, vectors = jnp.linalg.eigh(X)
+    return (vectors * jnp.sqrt(values)[None, :]) @ vectors.T
+
+
+@sqrtm.defjvp
+@precise
+def _sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # S dS + dS S = dX. Posed as an implicit solve, it has derivatives of every order although
+    # the eigenvectors, whose own derivatives are infinite at X = I, have none.
+    S = sqrtm(*primals)
+    if len(S) == 1:
+        return S, tangents[0] / (2 * S)
+    roots, V = jnp.linalg.eigh(lax.stop_gradient(S))
+    sums = roots[:, None] + roots[None, :]
+    dS = lax.custom_linear_solve(
+        lambda Y: S @ Y + Y @ S,
+        symmetrise(tangents[0]),
+        lambda _, Y: V @ (V.T @ Y @ V / sums) @ V.T,
+        symmetric=True,
+    )
+    return S, dS
+
+
+def accretive_arg_det(X: Complex[Array, "d d"]) -> Float[Array, ""]:
+    """The continuous branch of arg det X on matrices whose Hermitian part is positive.
+
+    Schur complements keep that property, so elimination needs no pivoting and each pivot lies
+    in the right half-plane, where its principal argument is continuous. Not differentiable.
+    """
+
+    def eliminate(X: Array, k: Array) -> tuple[Array, Array]:
+        return X - (X[:, k] / X[k, k])[:, None] * X[k][None, :], X[k, k]
+
+    X = lax.stop_gradient(X)
+    pivots = X if len(X) == 1 else lax.scan(eliminate, X, jnp.arange(len(X)))[1]
+    return jnp.sum(jnp.angle(pivots))
+
+
+def log_det(X: Complex[Array, "d d"], near: Float[Array, ""]) -> Complex[Array, ""]:
+    """log det X, on the branch whose imaginary part is closest to `near`."""
+    if len(X) == 1:
+        size, angle = jnp.log(jnp.abs(X[0, 0])), jnp.angle(X[0, 0])
+    else:
+        sign, size = jnp.linalg.slogdet(X)
+        angle = jnp.angle(sign)
+    turns = lax.stop_gradient(jnp.round((near - angle) / (2 * jnp.pi)))
+    return lax.complex(size, angle + 2 * jnp.pi * turns)
+
+
+def apply(X: Inexact[Array, "m n"], v: Complex[Array, " n"]) -> Complex[Array, " m"]:
+    """Xv, without making a complex copy of a real X."""
+    return X @ v if jnp.iscomplexobj(X) else lax.complex(X @ v.real, X @ v.imag)
+
+
+@jax.custom_jvp
+@precise
+def eigh(X: Inexact[Array, "d d"]) -> tuple[Float[Array, " d"], Inexact[Array, "d d"]]:
+    """Ascending eigenvalues, and eigenvectors whose largest entry is real and positive.
+
+    The first derivative is finite at repeated eigenvalues, where it takes the eigenvectors not
+    to turn into each other. That is exact for changes that keep the degeneracy.
+    """
+    values, vectors = jnp.linalg.eigh(X)
+    return values, vectors / jnp.sign(_pivots(vectors, vectors))[None, :]
+
+
+def _pivots(vectors: Array, of: Array) -> Array:
+    # Symmetry makes entries equal, and the tilt keeps rounding from choosing between them.
+    sizes = jnp.abs(vectors) * jnp.linspace(1, 0.999, len(vectors))[:, None]
+    return jnp.take_along_axis(of, jnp.argmax(sizes, axis=0)[None, :], axis=0)[0]
+
+
+@eigh.defjvp
+@precise
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, V = eigh(*primals)
+    coupling = V.conj().T @ tangents[0] @ V
+    gaps = values[None, :] - values[:, None]
+    distinct = jnp.abs(gaps) > 32 * jnp.finfo(gaps.dtype).eps * jnp.abs(values).max()
+    dV = V @ (coupling * jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0))
+    if jnp.iscomplexobj(V):
+        dV -= 1j * V * (_pivots(V, dV).imag / _pivots(V, V).real)[None, :]
+    return (values, V), (jnp.diag(coupling).real, dV)
