@@ -1,0 +1,1 @@
+"""Layer 5: systems, states, and the geometry that relates them."""

@@ -1,0 +1,54 @@
+"""Expectation values to O(ħ²), from a mean and a covariance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .system import System
+
+
+class Taylor(NamedTuple):
+    """The potential to second order at a point."""
+
+    V: Float[Array, ""]
+    DV: Float[Array, " d"]
+    D2V: Float[Array, "d d"]
+
+
+def taylor(system: System, q: Float[Array, " d"]) -> Taylor:
+    def gradient(q: Array) -> tuple[Array, tuple[Array, Array]]:
+        V, DV = jax.value_and_grad(system.potential_energy)(q)
+        return DV, (V, DV)
+
+    D2V, (V, DV) = jax.jacfwd(gradient, has_aux=True)(q)
+    return Taylor(V, DV, D2V)
+
+
+def corrected_potential(
+    system: System, q: Float[Array, " d"], covariance: Float[Array, "d d"]
+) -> tuple[Float[Array, ""], Taylor]:
+    """V + ½ tr(covariance · D²V), and the expansion that it came from.
+
+    One reverse pass over this gives the corrected force without forming D³V.
+    """
+    local = taylor(system, q)
+    return local.V + jnp.sum(covariance * local.D2V) / 2, local
+
+
+def second_order_mean(
+    f: Callable[[Array, Array], Array],
+    q: Float[Array, " d"],
+    p: Float[Array, " d"],
+    covariance: Float[Array, "2*d 2*d"],
+) -> Float[Array, "..."]:
+    """f + ½ tr(covariance · D²f) at (q, p)."""
+    z = jnp.concatenate([q, p])
+    flat = lambda z: f(*jnp.split(z, 2))
+
+    def curvature(u: Array, v: Array) -> Array:
+        return jax.jvp(lambda z: jax.jvp(flat, (z,), (u,))[1], (z,), (v,))[1]
+
+    return f(q, p) + jax.vmap(curvature)(jnp.eye(len(z)), covariance).sum(0) / 2
