@@ -1,13 +1,28 @@
 """Differentiable semiclassical wave packet dynamics in JAX."""
 
 from . import potentials
+from ._methods.base import Method, Status
+from ._methods.classical import Classical
+from ._methods.heller import Heller
+from ._methods.semiclassical import Semiclassical
 from ._model.packet import WavePacket
 from ._model.system import System
+from ._solve.solution import Solution, SolveError
+from ._solve.solve import PhaseWarning, solve
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Classical",
+    "Heller",
+    "Method",
+    "PhaseWarning",
+    "Semiclassical",
+    "Solution",
+    "SolveError",
+    "Status",
     "System",
     "WavePacket",
     "potentials",
+    "solve",
 ]

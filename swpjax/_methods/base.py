@@ -1,0 +1,89 @@
+"""The interface between a method and the time loop."""
+
+import abc
+import enum
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._model.system import System
+from .._numerics.devices import size_of
+
+Observables = Mapping[str, Callable[[Array, Array], Array]]
+
+
+class Status(enum.IntEnum):
+    """Why a run failed. `Solution.status` holds these as integers."""
+
+    OK = 0
+    NOT_FINITE = 1
+    BAD_INPUT = 2
+    BOX_EDGE = 3
+    MOMENTUM_EDGE = 4
+    BASIS_EDGE = 5
+    SOLVER_FAILED = 6
+    FRAME_ROTATED = 7
+
+
+def status_if(failed: Array, status: Status, otherwise: Any = Status.OK) -> Int[Array, ""]:
+    return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
+
+
+class Run(NamedTuple):
+    """What the time loop made of one state."""
+
+    saves: dict[str, Array]
+    states: Any
+    final: Any
+    status: Int[Array, ""]
+    standard_error: dict[str, Array] | None = None
+
+
+class Method(eqx.Module):
+    """A way to advance a state in time. Subclass it to add your own.
+
+    `init`, `step` and `measure` are required. They are pure JAX functions of a working state,
+    which is any pytree of arrays. The time loop supplies saving, checkpointing, batching and
+    the check for non-finite numbers.
+    """
+
+    adaptive: ClassVar[bool] = False
+    """Whether the method controls its own error, which makes `dt` optional."""
+
+    @abc.abstractmethod
+    def init(self, system: System, start: Any) -> Any:
+        """The working state for `start`: a `WavePacket`, or what `export` returned."""
+
+    @abc.abstractmethod
+    def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
+        """The working state a time `dt` later. `dt` may be negative."""
+
+    @abc.abstractmethod
+    def measure(self, system: System, state: Any, observables: Observables) -> dict[str, Array]:
+        """`"position"`, `"momentum"`, `"energy"` and each of the `observables`, by name."""
+
+    def export(self, system: System, state: Any) -> Any:
+        """What users get as `final` and in `states`. By default, the working state."""
+        return state
+
+    def status(self, system: System, state: Any) -> Int[Array, ""]:
+        """A `Status` for the run that ended in `state`."""
+        return jnp.int32(Status.OK)
+
+    # The hooks below are for speed, and are not part of the public interface.
+
+    def _stepper(self, system: System, state: Any, dt: Float[Array, ""]) -> Callable[[Any], Any]:
+        """`step` for many steps of one length, so that a method can prepare them once."""
+        return lambda state: self.step(system, state, dt)
+
+    def _run(self, system: System, start: Any, march: Callable[[Any], Run]) -> Run:
+        """The whole run, given the time loop `march`, which a method may call on parts."""
+        return march(self.init(system, start))
+
+    def _footprint(self, system: System, start: Any) -> int:
+        """The bytes of state that a run steps, which set how many runs a sweep takes at once."""
+        return size_of(jax.eval_shape(lambda: self.init(system, start)))

@@ -1,0 +1,36 @@
+"""Kick–drift–kick splitting, which every trajectory method shares."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.system import System
+from .._numerics import checks, composition
+from .base import Method
+
+
+class Splitting(Method):
+    """A method that alternates the exact flows of the potential and of the kinetic energy.
+
+    The drift ends by evaluating the forces at its new position and keeps them in the state, so
+    the kicks on either side of a step's end, and the energy there, share one evaluation.
+    """
+
+    order: int = eqx.field(static=True)
+
+    def __init__(self, order: int = 2) -> None:
+        self.order = checks.choice("order", order, composition.ORDERS)
+
+    @abc.abstractmethod
+    def _kick(self, state: Any, h: Float[Array, ""]) -> Any: ...
+
+    @abc.abstractmethod
+    def _drift(self, system: System, state: Any, h: Float[Array, ""]) -> Any: ...
+
+    def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
+        drift = lambda state, h: self._drift(system, state, h)
+        lengths = composition.durations(self.order, jnp.asarray(dt, float))
+        return composition.compose(self._kick, drift, state, *lengths)

@@ -1,0 +1,120 @@
+"""A checked problem, and its solution as a pure function."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._methods.base import Method, Observables, Run, Status, status_if
+from .._methods.semiclassical import Semiclassical
+from .._model.state import State, check_single
+from .._model.system import BoundSystem, System
+from .._numerics import checks, devices
+from .._numerics.functions import call_traced, check_indexing
+from .loop import march
+from .schedule import Schedule, schedule
+from .solution import Solution
+
+STANDARD = ("position", "momentum", "energy")
+_RESERVED = (*STANDARD, "status", "time", "dof")
+_DEFAULT_METHOD = Semiclassical()
+
+
+class Problem(NamedTuple):
+    system: System
+    start: Any
+    schedule: Schedule
+    method: Method
+    observables: Observables
+    record: Callable[[Any, Any], Any] | None  # what to keep, of the first and the present state
+    keep_final: bool = True
+
+
+def pose(
+    system: System,
+    packet: Any,
+    ts: Any,
+    dt: Any,
+    method: Method | None,
+    observables: Observables | None = None,
+    save_states: bool | Callable[[Any], Any] = False,
+) -> Problem:
+    """Check the arguments of `solve`."""
+    method = _DEFAULT_METHOD if method is None else method
+    checks.instance("system", system, System, "a System, such as System(V)")
+    checks.instance("method", method, Method, "a method, such as Semiclassical()")
+    if isinstance(packet, State):
+        check_single("packet", packet)
+    if dt is None and not method.adaptive:
+        raise TypeError(f"dt, the longest time step, is required for {type(method).__name__}.")
+    observables = {} if observables is None else observables
+    checks.instance("observables", observables, Mapping, 'a dict, such as {"name": f}')
+    for name, f in observables.items():
+        checks.instance(f"observables[{name!r}]", f, Callable, "a function f(x, p)")
+        free = isinstance(name, str) and name not in _RESERVED and not name.startswith("_")
+        checks.require("An observable's name", free, name, f"be text other than {_RESERVED}")
+    record = None
+    if save_states:
+        record = jax.tree_util.Partial(_record, save_states if callable(save_states) else None)
+    return Problem(system, packet, schedule(ts, dt), method, dict(observables), record)
+
+
+def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:
+    return state if keep is None else keep(state)
+
+
+def run(problem: Problem) -> Solution:
+    """Solve `problem`. Failures are reported in the status."""
+    method, start, plan = problem.method, problem.start, problem.schedule
+    system, valid = problem.system, jnp.array(True)
+    observables = {
+        name: functools.partial(call_traced, f"observables[{name!r}]", f)
+        for name, f in problem.observables.items()
+    }
+    # A user's method may go on from a state of its own kind, of which nothing is known.
+    if isinstance(start, State):
+        system = BoundSystem(system, start.dimension)
+        valid = system.valid() & start._valid()
+        for name, f in observables.items():
+            check_indexing(f"observables[{name!r}]", f, start.dimension, arguments=2)
+
+    def run_from(state: Any) -> Run:
+        first = method.export(system, state) if problem.record else None
+
+        def save(state: Any) -> tuple[dict[str, Array], Any]:
+            kept = problem.record and problem.record(first, method.export(system, state))
+            return method.measure(system, state, observables), kept
+
+        stepper = functools.partial(method._stepper, system, state)
+        last, (saves, states) = march(stepper, save, state, plan)
+        return Run(saves, states, method.export(system, last), method.status(system, last))
+
+    result = method._run(system, start, run_from)
+    devices.check_fits(
+        f"The history of {len(plan.ts)} save times",
+        devices.size_of((result.saves, result.states)),
+        "Save fewer times, or keep less of each state with save_states=function.",
+    )
+    status = jnp.asarray(result.status, jnp.int32)
+    status = status_if((status == Status.OK) & ~_finite(result.saves), Status.NOT_FINITE, status)
+    status = status_if(~valid, Status.BAD_INPUT, status)
+    return Solution(
+        plan.ts,
+        *(result.saves[name] for name in STANDARD),
+        observables={name: result.saves[name] for name in observables},
+        standard_error=result.standard_error,
+        final=result.final if problem.keep_final else None,
+        states=result.states,
+        ok=status == Status.OK,
+        status=status,
+        method=type(method).__name__,
+    )
+
+
+def _finite(saves: dict[str, Array]) -> Bool[Array, ""]:
+    # A position or momentum that is once non-finite stays so, which spares reading them all.
+    watched = (x[-1] if name in ("position", "momentum") else x for name, x in saves.items())
+    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in watched]))

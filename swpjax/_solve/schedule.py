@@ -1,0 +1,81 @@
+"""Cutting the intervals between save times into steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._numerics import checks
+from .._numerics.transforms import tracing
+
+_MOST_STEPS = 2**31 - 1
+
+
+class Schedule(NamedTuple):
+    """Legs of equal steps, with a measurement after each. The first leg has no steps."""
+
+    ts: Float[Array, " saves"]
+    step: Float[Array, "*legs"]  # a single number if all steps are equal
+    count: Int[Array, " legs"]
+    # Reverse mode needs loops of fixed length. For it, all legs have room for this many steps,
+    # a long interval takes several legs, and `saved` lists the legs that end at a save time.
+    room: int | None = None
+    saved: Int[Array, " saves"] | None = None
+
+
+def schedule(ts: Any, dt: Any) -> Schedule:
+    """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None."""
+    # Times stored in float32 are that much less even, also where the run is in float64.
+    single = getattr(ts, "dtype", None) == np.float32
+    ts = checks.finite("ts", ts)
+    ts = ts[None] if ts.ndim == 0 else ts
+    checks.require("ts", ts.ndim == 1 and ts.size > 0, ts, "be a list of at least one time")
+    dt = np.inf if dt is None else checks.scalar("dt", dt)
+    checks.require("dt", dt > 0, dt, "be positive (for a backward run, let ts decrease)")
+    traced = checks.is_traced(ts) or checks.is_traced(dt)
+    xp = jnp if traced else np
+
+    gaps = ts[1:] - ts[:-1]
+    ordered = (gaps > 0).all() | (gaps < 0).all()
+    checks.require("ts", ordered, ts, "be in order, strictly increasing or strictly decreasing")
+    rounding = 4 * float(np.finfo(np.float32 if single else ts.dtype).eps) * abs(ts).max()
+    count = xp.maximum(xp.ceil((abs(gaps) - rounding) / dt * (1 - 1e-7)), 1)
+    valid = count.sum() <= _MOST_STEPS
+    checks.require("dt", valid, dt, f"be large enough for at most {_MOST_STEPS} steps")
+    step = gaps / count
+    if traced:
+        # Nothing could be checked, so let a bad value fail the run.
+        valid &= ordered & (dt > 0)
+        step, count = _no_derivative(jnp.where(valid, step, jnp.nan)), jnp.where(valid, count, 1)
+    count = xp.concatenate([xp.zeros(1), count]).astype(np.int32)
+    if not traced and len(gaps):
+        even = (ts[-1] - ts[0]) / count.sum()
+        if abs(ts[0] + even * count.cumsum() - ts).max() <= rounding:
+            step = np.asarray(even)
+    if step.ndim:
+        step = xp.concatenate([xp.zeros(1), step])
+    plan = Schedule(ts, step, count)  # pyright: ignore[reportArgumentType]
+    return _in_fixed_legs(plan) if tracing() and not traced else plan
+
+
+def _in_fixed_legs(plan: Schedule) -> Schedule:
+    """Cut the intervals into legs of at most the mean interval, which at most doubles them."""
+    room = max(1, -(-int(plan.count.sum()) // max(1, len(plan.count) - 1)))
+    legs = np.maximum(-(-plan.count // room), 1)
+    saved = np.cumsum(legs) - 1
+    count = np.full(legs.sum(), room, np.int32)
+    count[saved] = plan.count - (legs - 1) * room
+    step = np.repeat(plan.step, legs) if plan.step.ndim else plan.step
+    return Schedule(plan.ts, step, count, room, saved if legs.max() > 1 else None)  # pyright: ignore
+
+
+@jax.custom_jvp
+def _no_derivative(step: Array) -> Array:
+    return step
+
+
+@_no_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError("ts and dt set the number of steps, so nothing can be differentiated by them.")

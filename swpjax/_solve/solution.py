@@ -1,0 +1,146 @@
+"""The result of a run."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._methods.base import Status
+from .._model.state import select
+from .._numerics import checks
+from .labelled import to_dataset
+
+if TYPE_CHECKING:
+    import xarray
+
+EXPLANATIONS = {
+    Status.OK: "The run succeeded.",
+    Status.NOT_FINITE: (
+        "The run blew up: its numbers are no longer finite. Check that the potential is bounded "
+        "below and defined wherever the packet goes, or use a smaller dt."
+    ),
+    Status.BAD_INPUT: (
+        "A traced input is out of range: hbar and the mass must be positive, and n must be a "
+        "non-negative integer."
+    ),
+    Status.BOX_EDGE: (
+        "The state reached the edge of the grid's box. Widen bounds, and add points in "
+        "proportion. If it should wrap around, pass periodic=True."
+    ),
+    Status.MOMENTUM_EDGE: (
+        "The state reached the edge of the grid's momentum range, |p| < π·hbar·points/length, "
+        "so it aliases. Use more points, or narrower bounds."
+    ),
+    Status.BASIS_EDGE: (
+        "Weight reached the edge of the basis, which no longer holds the state. Use a larger "
+        "basis or a shorter time."
+    ),
+    Status.SOLVER_FAILED: (
+        "The adaptive solver gave up. Check that the solution does not blow up; then raise "
+        "max_steps, use a smaller dt, or loosen rtol and atol."
+    ),
+    Status.FRAME_ROTATED: (
+        "The packet's frame mixes its excited modes, so it is no χₙ of the fixed frame. Build it "
+        'from A and B, or use Semiclassical(frame="transported").'
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A run failed. With `throw=False` it reports through `Solution.status` instead."""
+
+
+class Solution(eqx.Module):
+    """What `solve` and `sweep` return.
+
+    A sweep puts its axes in front of everything but `ts`, and indexing picks members from them.
+
+    Attributes:
+        ts: The save times, `(T,)`.
+        position: ⟨x⟩, `(T, d)`.
+        momentum: ⟨p⟩, `(T, d)`.
+        energy: ⟨H⟩, `(T,)`.
+        observables: The mean of each observable, by name.
+        standard_error: For `Egorov`, the sampling error of each of the above, by name.
+        final: The state at the last time, from which `solve` can go on.
+        states: With `save_states`, the states at all save times, stacked.
+        ok: Whether the run succeeded. If not, do not use its numbers.
+        status: A `Status`, as an integer.
+        over: The values that a sweep ran over, by name.
+    """
+
+    ts: Float[Array, " T"]
+    position: Float[Array, "*sweep T d"]
+    momentum: Float[Array, "*sweep T d"]
+    energy: Float[Array, "*sweep T"]
+    observables: dict[str, Array]
+    standard_error: dict[str, Array] | None
+    final: Any
+    states: Any
+    ok: Bool[Array, "*sweep"]
+    status: Int[Array, "*sweep"]
+    method: str = eqx.field(static=True)
+    _names: tuple[str, ...] = eqx.field(static=True, default=())
+    _values: tuple[Array, ...] = ()
+
+    @property
+    def over(self) -> dict[str, Array]:
+        return dict(zip(self._names, self._values, strict=True))
+
+    @property
+    def message(self) -> str:
+        """In words, why the run or the members of the sweep failed, and what to change."""
+        failures = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
+        return " ".join(EXPLANATIONS[status] for status in failures or [Status.OK])
+
+    def _members(self) -> dict[str, Any]:
+        """The fields that have one entry for each member of a sweep."""
+        shared = "ts", "method", "_names", "_values"
+        return {
+            name: getattr(self, name) for name in self.__dataclass_fields__ if name not in shared
+        }
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.ok.shape:
+            raise TypeError("This is a single run, not a sweep, so it cannot be indexed.")
+        members = select(self._members(), self.ok.shape, index)
+        return type(self)(
+            ts=self.ts.reshape(-1, self.ts.shape[-1])[0], method=self.method, **members
+        )
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The saved numbers, with labelled axes. States are left out."""
+        return to_dataset(self)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray) or checks.is_traced(self.status):
+            return f"Solution({self.method})"
+        ts, ok = np.ravel(self.ts), np.asarray(self.ok)
+        lines = [
+            f"Solution: {self.method}, d = {self.position.shape[-1]}, "
+            f"{self.ts.shape[-1]} times from {ts[0]:g} to {ts[-1]:g}"
+        ]
+        if ok.shape:
+            names = f" over {', '.join(self._names)}" * bool(self._names)
+            lines.append(f"  shape {ok.shape}{names}: {ok.sum()} of {ok.size} members ok")
+        else:
+            for name in "position", "momentum", "energy":
+                first, last = (_brief(x) for x in np.asarray(getattr(self, name))[[0, -1]])
+                error = (self.standard_error or {}).get(name)
+                spread = "" if error is None else f" ± {np.max(error[-1]):.0e}"
+                lines.append(f"  {name:<8}  {first} → {last}{spread}")
+        if self.observables:
+            lines.append(f"  observables: {', '.join(self.observables)}")
+        if not ok.all():
+            lines.append(f"  FAILED: {self.message}")
+        return "\n".join(lines)
+
+
+def _brief(values: np.ndarray) -> str:
+    numbers = [f"{x:.6g}" for x in np.ravel(values)]
+    return (
+        numbers[0]
+        if len(numbers) == 1
+        else f"({', '.join(numbers[:3] + ['…'] * (len(numbers) > 3))})"
+    )

@@ -1,0 +1,100 @@
+"""One call for every method."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._methods.base import Method, Observables, Status
+from .._model.state import WaveFunction
+from .._model.system import System
+from .._numerics import checks
+from .._numerics.transforms import compiled
+from .problem import Problem, pose, run
+from .solution import EXPLANATIONS, Solution, SolveError
+
+_run = compiled(run)
+
+
+class PhaseWarning(UserWarning):
+    """float32 cannot resolve the phase of this run's wave function."""
+
+
+def solve(
+    system: System,
+    packet: Any,
+    ts: Any,
+    *,
+    dt: float | None = None,
+    method: Method | None = None,
+    observables: Observables | None = None,
+    save_states: bool | Callable[[Any], Any] = False,
+    throw: bool = True,
+) -> Solution:
+    """Propagate a packet. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        system: The potential and the mass.
+        packet: The state at `ts[0]`: a `WavePacket`, a `Superposition`, or the `final` state of
+            a run with the same method.
+        ts: The times to save at. They may be uneven, may decrease, and may be just one. For
+            reverse mode they must not be traced, so under `jit` make them with NumPy.
+        dt: The longest step. Each interval of `ts` is cut into equal steps. Only `Adaptive` can
+            do without it.
+        method: By default, `Semiclassical()`.
+        observables: Functions `f(x, p)` to average, by name. They may return arrays.
+        save_states: Whether to keep the state at each time. A function keeps what it returns
+            for the state, such as `lambda packet: packet.width`.
+        throw: Whether a failed run raises. If not, it sets `ok` and `status`.
+
+    Raises:
+        SolveError: The run went non-finite, or its grid or basis no longer holds the state.
+            Under `jit` the same message comes in one of JAX's runtime errors.
+    """
+    return solve_problem(pose(system, packet, ts, dt, method, observables, save_states), throw)
+
+
+def solve_problem(problem: Problem, throw: bool) -> Solution:
+    solution = _run(problem)
+    if checks.is_traced(solution.status):
+        return _raise_when_run(solution) if throw else solution
+    if throw and int(solution.status):
+        raise SolveError(_report(solution))
+    warn_of_phase(problem, solution)
+    return solution
+
+
+def _report(solution: Solution) -> str:
+    if checks.is_traced(solution.energy) or np.isfinite(solution.energy).all():
+        return solution.message
+    time = np.asarray(solution.ts)[np.argmin(np.isfinite(solution.energy))]
+    return f"{solution.message} The energy is not finite at t = {time:g}."
+
+
+def _raise_when_run(solution: Solution) -> Solution:
+    messages = [EXPLANATIONS[status] for status in Status]
+    return eqx.branched_error_if(solution, ~solution.ok, solution.status, messages)
+
+
+def warn_of_phase(problem: Problem, solution: Solution) -> None:
+    """Warn if rounding in float32 is likely to have moved the phase by a tenth of a radian."""
+    final, energy = solution.final, solution.energy
+    if energy.dtype != np.float32 or not isinstance(final, WaveFunction):
+        return
+    if checks.is_traced(energy) or checks.is_traced(final.hbar):
+        return
+    # The phase is an action over ħ, and its rounding errors add up like a random walk.
+    plan = problem.schedule
+    action = np.abs(np.asarray(energy)[..., 0]) * abs(float(plan.ts[-1] - plan.ts[0]))
+    action += np.abs(np.asarray(getattr(final, "S", 0.0)))
+    drift = np.finfo(np.float32).eps * np.sqrt(plan.count.sum()) * action / np.asarray(final.hbar)
+    worst = np.max(drift, where=np.asarray(solution.ok), initial=0)
+    if worst > 0.1:
+        warnings.warn(
+            f"float32 cannot resolve the phase of this run: rounding moves it by about {worst:.1g} "
+            'rad. For wave functions and overlaps, set jax.config.update("jax_enable_x64", True).',
+            PhaseWarning,
+            stacklevel=4,
+        )
