@@ -3,6 +3,7 @@
 from . import potentials
 from ._methods.base import Method, Status
 from ._methods.classical import Classical
+from ._methods.egorov import Egorov
 from ._methods.heller import Heller
 from ._methods.semiclassical import Semiclassical
 from ._model.packet import WavePacket
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Classical",
+    "Egorov",
     "Heller",
     "Method",
     "PhaseWarning",
