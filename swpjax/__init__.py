@@ -4,6 +4,7 @@ from . import potentials
 from ._methods.base import Method, Status
 from ._methods.classical import Classical
 from ._methods.egorov import Egorov
+from ._methods.grid import Grid
 from ._methods.heller import Heller
 from ._methods.semiclassical import Semiclassical
 from ._model.packet import WavePacket
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Classical",
     "Egorov",
+    "Grid",
     "Heller",
     "Method",
     "PhaseWarning",

@@ -1,0 +1,81 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import WELL, close, slope
+from scipy.linalg import expm
+
+import swpjax as swp
+
+FREE = swp.System(lambda x: 0.0)
+
+
+def test_a_free_packet_spreads_as_it_should():
+    packet, ts = swp.WavePacket(-1, 0.5, 0.1, 2), np.array([0, 1, 3])
+    observables = {"x2": lambda x, p: x[0] ** 2, "p2": lambda x, p: p[0] ** 2}
+    grid = swp.Grid([(-12, 12)], 375)
+    run = swp.solve(FREE, packet, ts, dt=0.5, method=grid, observables=observables)
+    close(run.observables["x2"], (0.5 * ts - 1) ** 2 + 0.25 * (1 + ts**2), 1e-9)
+    close(run.observables["p2"], 0.5, 1e-12)
+    x = np.array([-0.123, 0.7, 20.0])
+    close(run.final(x), swp.solve(FREE, packet, ts, dt=0.5).final(x), 1e-7)
+
+
+@pytest.mark.parametrize(("order", "dts"), [(2, [0.04, 0.02, 0.01]), (4, [0.2, 0.1, 0.05])])
+def test_a_rotor_goes_round(order, dts):
+    """Against the matrix exponential in plane waves, where cos x couples neighbours."""
+    system, packet = swp.System(swp.potentials.Torsional()), swp.WavePacket(2.9, 1.5, 0.1, 1)
+    k, x = np.arange(-64, 64), np.linspace(-np.pi, np.pi, 128, endpoint=False)
+    waves = np.exp(1j * np.outer(x, k)) / 128**0.5
+    H = np.diag((0.1 * k) ** 2 / 2 + 1) - (np.eye(128, k=1) + np.eye(128, k=-1)) / 2
+    exact = waves @ expm(-40j * H) @ waves.conj().T @ (packet(x) + packet(x + 2 * np.pi))
+    grid = swp.Grid([(-np.pi, np.pi)], 128, order)
+    finals = [swp.solve(system, packet, [0, 4], dt=dt, method=grid).final for dt in dts]
+    close(slope(dts, [np.abs(final.values - exact).max() for final in finals]), order, 0.2)
+    with pytest.raises(swp.SolveError, match="edge of the grid's box"):
+        swp.solve(system, packet, [0, 4], dt=0.1, method=swp.Grid(grid.bounds, 128, periodic=False))
+
+
+def test_the_edge_is_noticed_between_saves():
+    """At the second save the packet has gone round once, and is back in the middle."""
+    packet, grid = swp.WavePacket(0, 4, 0.02), swp.Grid([(-2, 2)], 512)
+    with pytest.raises(swp.SolveError, match="Widen bounds"):
+        swp.solve(FREE, packet, [0, 1], dt=0.01, method=grid)
+    ring = swp.Grid([(-2, 2)], 512, periodic=True)
+    close(swp.solve(FREE, packet, [0, 1], dt=0.01, method=ring).position, 0, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("q", "p", "B", "status"),
+    [
+        (0.25, 1.0, 1, "MOMENTUM_EDGE"),
+        (0.25, 1.787, 1, "MOMENTUM_EDGE"),  # aliases to p = 0, far from any edge
+        (0.25, 0.0, 1e5, "MOMENTUM_EDGE"),  # falls between two points
+        (1.9, 0.0, 1, "BOX_EDGE"),
+        (50.0, 0.0, 1, "BOX_EDGE"),
+    ],
+)
+def test_a_start_that_the_grid_cannot_hold(q, p, B, status):
+    packet, grid = swp.WavePacket(q, p, 0.01, B=B), swp.Grid([(-2.5, 2)], 128)
+    run = swp.solve(WELL, packet, [0], dt=0.01, method=grid, throw=False)
+    assert run.status == swp.Status[status]
+    assert not run.ok
+
+
+def test_aliasing_says_what_to_change():
+    grid = swp.Grid([(-2.5, 2)], 128)
+    for packet in swp.WavePacket(0.25, 1, 0.01), swp.WavePacket(0.6, 0, 0.01):
+        with pytest.raises(swp.SolveError, match="aliases. Use more points"):
+            swp.solve(WELL, packet, [0, 1], dt=0.01, method=grid)
+
+
+def test_a_mixed_observable_is_refused():
+    mixed = {"xp": lambda x, p: jnp.sum(x * p)}
+    with pytest.raises(ValueError, match="uses both x and p"):
+        swp.solve(
+            WELL,
+            swp.WavePacket(0, 0, 0.1),
+            [0],
+            dt=1,
+            method=swp.Grid([(-3, 3)], 64),
+            observables=mixed,
+        )
