@@ -11,6 +11,7 @@ from ._model.packet import WavePacket
 from ._model.system import System
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
+from ._workflows.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -29,4 +30,5 @@ __all__ = [
     "WavePacket",
     "potentials",
     "solve",
+    "sweep",
 ]

@@ -1,0 +1,124 @@
+"""The numbers of a problem by name, for sweeps and fits to replace.
+
+A name is `q`, `p`, `A`, `B`, `hbar`, `n`, `mass`, or a path into the potential such as
+`potential.coefficients`, whose prefix may be left out. An index may follow: `coefficients[2:]`.
+"""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics import checks
+from .fixed_frame import rotation
+from .frame import Framed, hagedorn_matrices
+from .system import System
+
+POTENTIAL = "potential"
+_PACKET = ("q", "p", "A", "B", "hbar", "n")
+_INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]")
+
+
+class Part(NamedTuple):
+    """A named array, or the entries `index` of it."""
+
+    key: str
+    index: str = ""
+
+    def __str__(self) -> str:
+        return self.key + (f"[{self.index}]" if self.index else "")
+
+    @property
+    def where(self) -> tuple[Any, ...]:
+        def parse(text: str) -> int | slice:
+            ends = [int(end) if end.strip() else None for end in text.split(":")]
+            return slice(*ends) if ":" in text else int(text)
+
+        return tuple(map(parse, self.index.split(","))) if self.index else (...,)
+
+
+def _key(path: Any) -> str:
+    return POTENTIAL + jax.tree_util.keystr(path)
+
+
+def potential_values(system: System) -> dict[str, Any]:
+    return {
+        _key(path): leaf
+        for path, leaf in jax.tree.leaves_with_path(system.potential)
+        if eqx.is_array(leaf) or (isinstance(leaf, numbers.Real) and not isinstance(leaf, bool))
+    }
+
+
+def shapes(system: System, start: Any) -> dict[str, tuple[int, ...]]:
+    """The shape of everything that has a name."""
+    found = {key: np.shape(value) for key, value in potential_values(system).items()}
+    found["mass"] = system.mass.shape
+    for key in _PACKET:
+        if key in ("A", "B"):
+            found |= {key: start.Q.shape} if isinstance(start, Framed) else {}
+        elif hasattr(start, key):
+            found[key] = getattr(start, key).shape
+    return found
+
+
+def value(system: System, start: Any, key: str) -> Any:
+    if key.startswith(POTENTIAL):
+        return potential_values(system)[key]
+    return system.mass if key == "mass" else getattr(start, key)
+
+
+def resolve(argument: str, name: Any, known: Mapping[str, tuple[int, ...]]) -> list[Part]:
+    """The arrays that `name` stands for. A module within the potential stands for all of its own."""
+    checks.instance(f"Each name in {argument}", name, str, "text")
+    for full in name, f"{POTENTIAL}.{name}":
+        if keys := [key for key in known if re.fullmatch(re.escape(full) + r"([.\[].*)?", key)]:
+            return [Part(key) for key in keys]
+        if (match := _INDEXED.fullmatch(full)) and match[1] in known:
+            part = Part(match[1], match[2])
+            try:
+                if np.empty(known[part.key])[part.where].size:
+                    return [part]
+            except (IndexError, ValueError):
+                pass
+            raise ValueError(
+                f"{argument} names {name!r}, but that array has shape {known[part.key]}."
+            )
+    if name == POTENTIAL:
+        return []
+    options = [key.removeprefix(POTENTIAL + ".") for key in known]
+    hint = checks.nearest(name.removeprefix(POTENTIAL + "."), options)
+    raise ValueError(f"{argument} names {name!r}, which is not a parameter here. {hint}")
+
+
+def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[System, Any]:
+    """The system and the start with these values, which are not checked."""
+    new = {}
+    for part, entries in values.items():
+        if part.index:
+            whole = jnp.asarray(new.get(part.key, value(system, start, part.key)))
+            whole = whole if part.key == "n" else whole.astype(float)
+            changed = whole.at[part.where].set(entries)
+            if part.key in ("A", "B", "mass") and whole.ndim == 2:  # keep it symmetric
+                changed = changed.T.at[part.where].set(entries)
+            entries = changed
+        new[part.key] = entries
+
+    potential = jax.tree.map_with_path(lambda path, x: new.get(_key(path), x), system.potential)
+    mass = new.get("mass", system.mass)
+    system = eqx.tree_at(lambda s: (s.potential, s.mass), system, (potential, mass))
+
+    fields = {key: new[key] for key in _PACKET if key in new}
+    if "A" in new or "B" in new:
+        Q, P = hagedorn_matrices(fields.pop("A", start.A), fields.pop("B", start.B))
+        U = rotation(start)
+        fields |= {"Q": Q @ U, "P": P @ U}
+    if fields:
+        start = eqx.tree_at(
+            lambda s: [getattr(s, key) for key in fields], start, [*fields.values()]
+        )
+    return system, start

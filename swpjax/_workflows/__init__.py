@@ -1,0 +1,1 @@
+"""Layer 2: workflows built from many solves."""

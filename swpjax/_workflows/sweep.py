@@ -1,0 +1,178 @@
+"""Many runs from one compilation."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._methods.base import Method, Observables
+from .._model import parameters
+from .._model.parameters import Part
+from .._model.system import System
+from .._numerics import checks, devices
+from .._numerics.progress import progress_bar
+from .._numerics.transforms import compiled, tracing
+from .._solve.problem import Problem, pose, run
+from .._solve.solution import Solution
+from .._solve.solve import warn_of_phase
+from .members import Members, members
+
+DEFAULT_MEMORY = 5e8
+
+
+def sweep(
+    system: System,
+    packet: Any,
+    ts: Any,
+    *,
+    over: Mapping[str, Any],
+    dt: float | None = None,
+    method: Method | None = None,
+    mode: str = "product",
+    observables: Observables | None = None,
+    save_states: bool | Callable[[Any], Any] = False,
+    memory: float = DEFAULT_MEMORY,
+    progress: bool | None = None,
+) -> Solution:
+    """`solve` for many values of some parameters, in batch and on all devices.
+
+    A member that fails sets its own `ok` and `status`, and nothing is raised. The arguments not
+    listed here are those of `solve`.
+
+    Args:
+        over: A list of values for each name: `"hbar"`, `"n"`, `"q"`, `"p"`, `"A"`, `"B"`,
+            `"mass"`, or a parameter of the potential, such as `"depth"` or `"coefficients[3]"`.
+        mode: `"product"` gives one leading axis for each name, in order. `"zip"` pairs lists of
+            equal length along one axis.
+        memory: The bytes that one chunk of members may take. The whole result comes on top.
+        progress: Whether to show a progress bar. By default, only if the sweep is long.
+    """
+    problem = pose(system, packet, ts, dt, method, observables, save_states)
+    batch = Batch.of(problem, members(system, packet, over, mode), memory)
+    shape, count = batch.members.shape, batch.members.size
+    devices.check_fits(
+        f"The results of {count} members",
+        count * devices.size_of(batch.result),
+        "Save fewer times, or use `swpjax run`, which writes to disk as it goes.",
+        limit=devices.host_memory(),
+    )
+    if batch.chunks == 1 and not progress:
+        fields = batch.run(0, shape)
+    else:
+        fields = _gather(batch, progress)
+    solution = Solution(
+        ts=jnp.asarray(problem.schedule.ts),
+        method=type(problem.method).__name__,
+        _names=tuple(over),
+        _values=tuple(map(jnp.asarray, batch.members.over.values())),
+        **fields,
+    )
+    warn_of_phase(problem, solution)
+    return solution
+
+
+class Batch(NamedTuple):
+    """A sweep in chunks of equal size, so that one compilation serves them all."""
+
+    problem: Problem
+    members: Members
+    size: int  # members in a chunk
+    layout: devices.Layout
+    result: dict[str, Any]  # the shapes of one member's fields
+
+    @classmethod
+    def of(cls, problem: Problem, members: Members, memory: float) -> "Batch":
+        memory = float(checks.positive("memory", memory))
+        first = [values[0] for values in members.values]
+        result, state = _describe.shapes(problem, members.parts, first)
+        tuning, footprint, spread = devices.tuning(), devices.size_of(state), devices.available()
+        # XLA holds a result in about three copies while it rearranges it.
+        by_memory = memory / (3 * devices.size_of(result) + footprint)
+        steps = 1 if tracing() else max(1, int(problem.schedule.count.sum()))
+        largest = max(spread, int(min(by_memory, spread * tuning.chunk / (footprint * steps))))
+        size = members.size if tracing() else math.ceil(members.size / -(-members.size // largest))
+        widest = tuning.tile * checks.real_dtype().itemsize // footprint
+        # Too few members to go round are run in turn, which lets each use all devices itself.
+        layout = devices.Layout.of(size, widest, spread if size >= spread else 1)
+        return cls(problem, members, size, layout, result)
+
+    @property
+    def chunks(self) -> int:
+        return math.ceil(self.members.size / self.size)
+
+    def span(self, chunk: int) -> slice:
+        return slice(chunk * self.size, min((chunk + 1) * self.size, self.members.size))
+
+    def run(self, chunk: int, shape: tuple[int, ...]) -> dict[str, Any]:
+        """The fields of a chunk's members, in this shape. Spare places repeat the last member."""
+        span = self.span(chunk)
+        values = self.members.take(
+            np.minimum(span.start + np.arange(self.layout.padded), span.stop - 1)
+        )
+        return _run_chunk(self.problem, self.members.parts, values, self.layout, shape)
+
+    def fetch(self, chunk: int) -> dict[str, Any]:
+        """The fields of a chunk's members, in a row and on the host."""
+        span, fields = self.span(chunk), self.run(chunk, (self.layout.padded,))
+        return jax.tree.map(lambda x: np.asarray(x)[: span.stop - span.start], fields)
+
+
+def _member(problem: Problem, parts: tuple[Part, ...], values: list[Any]) -> Problem:
+    new = dict(zip(parts, values, strict=True))
+    system, start = parameters.replace(problem.system, problem.start, new)
+    return problem._replace(system=system, start=start)
+
+
+@compiled
+def _describe(problem: Problem, parts: tuple[Part, ...], values: list[Any]) -> Any:
+    """One member's fields, and an array the size of its working state."""
+    problem = _member(problem, parts, values)
+    fields = run(problem)._members()
+    return fields, jnp.zeros(problem.method._footprint(problem.system, problem.start), jnp.uint8)
+
+
+@compiled
+def _run_chunk(
+    problem: Problem,
+    parts: tuple[Part, ...],
+    values: list[Any],
+    layout: devices.Layout,
+    shape: tuple[int, ...],
+) -> dict[str, Any]:
+    def run_member(member: tuple[Any, list[Any]]) -> dict[str, Any]:
+        return run(_member(problem, parts, member[1]))._members()
+
+    def run_device(members: tuple[Any, list[Any]]) -> dict[str, Any]:
+        return lax.map(run_member, members, batch_size=layout.width if layout.width > 1 else None)
+
+    # The numbering gives the map a length even in a study that sweeps nothing.
+    fields = devices.spread(run_device, (jnp.arange(layout.padded), values), layout.devices)
+    return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(*shape, *x.shape[1:]), fields)
+
+
+def _gather(batch: Batch, progress: bool | None) -> dict[str, Any]:
+    """Run the chunks in turn and collect them on the host."""
+    count, shape = batch.members.size, batch.members.shape
+    if tracing():
+        return batch.run(0, shape)
+    fields = jax.tree.map(lambda x: _aligned((count, *x.shape), x.dtype), batch.result)
+    with progress_bar(count, type(batch.problem.method).__name__, " runs", progress) as bar:
+        for chunk in range(batch.chunks):
+            span, parts = batch.span(chunk), jax.tree.leaves(batch.fetch(chunk))
+            for whole, part in zip(jax.tree.leaves(fields), parts, strict=True):
+                whole[span] = part
+            bar.update(span.stop - span.start)
+    fields = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), fields)
+    # What took several chunks may not fit on an accelerator, so there it stays in NumPy arrays.
+    return jax.device_put(fields, may_alias=True) if jax.default_backend() == "cpu" else fields
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX can adopt without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    return buffer[-buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
