@@ -1,6 +1,7 @@
 """Differentiable semiclassical wave packet dynamics in JAX."""
 
-from . import potentials
+from . import geometry, potentials
+from ._methods.adaptive import Adaptive
 from ._methods.base import Method, Status
 from ._methods.classical import Classical
 from ._methods.egorov import Egorov
@@ -16,6 +17,7 @@ from ._workflows.sweep import sweep
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adaptive",
     "Classical",
     "Egorov",
     "Grid",
@@ -28,6 +30,7 @@ __all__ = [
     "Status",
     "System",
     "WavePacket",
+    "geometry",
     "potentials",
     "solve",
     "sweep",
