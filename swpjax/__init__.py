@@ -1,14 +1,17 @@
 """Differentiable semiclassical wave packet dynamics in JAX."""
 
-from . import geometry, potentials
+from . import basis, geometry, potentials
 from ._methods.adaptive import Adaptive
 from ._methods.base import Method, Status
 from ._methods.classical import Classical
 from ._methods.egorov import Egorov
 from ._methods.grid import Grid
+from ._methods.hagedorn import Hagedorn
 from ._methods.heller import Heller
 from ._methods.semiclassical import Semiclassical
+from ._model.overlap import overlap
 from ._model.packet import WavePacket
+from ._model.superposition import Superposition
 from ._model.system import System
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
@@ -21,6 +24,7 @@ __all__ = [
     "Classical",
     "Egorov",
     "Grid",
+    "Hagedorn",
     "Heller",
     "Method",
     "PhaseWarning",
@@ -28,9 +32,12 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Superposition",
     "System",
     "WavePacket",
+    "basis",
     "geometry",
+    "overlap",
     "potentials",
     "solve",
     "sweep",

@@ -1,0 +1,115 @@
+"""Operators in a Hagedorn basis: the potential by quadrature, x and p by the ladder operators."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._numerics import checks, devices, linalg, quadrature
+from .._numerics.quadrature import Rule
+from .basis import Basis
+from .frame import as_complex
+
+QUADRATURES = ("auto", "tensor", "sparse")
+
+# The default rule keeps functions × nodes, which sets the cost of a step, under this.
+_BUDGET = 4_000_000
+
+
+def choose_rule(basis: Basis, kind: str, nodes: int | None) -> tuple[str, int]:
+    """The kind of rule and its nodes per axis, where the user left them open."""
+    d, kind = basis.dimension, checks.choice("quadrature", kind, QUADRATURES)
+    count = int(basis.indices.max()) + 5 if nodes is None else checks.integer("nodes", nodes)
+    if kind == "auto":
+        kind = "tensor" if d <= 3 or count**d * len(basis) <= _BUDGET else "sparse"
+    if kind == "sparse" and nodes is None:
+        count = int(basis.indices.sum(1).max()) + 3
+        while count > 4 and quadrature.sparse_size(d, count) * len(basis) > _BUDGET:
+            count -= 1
+    size = count**d if kind == "tensor" else quadrature.sparse_size(d, count)
+    devices.check_fits(
+        f"A basis of {len(basis)} functions on {size} quadrature nodes",
+        8 * len(basis) * (size + len(basis)) * 2 * checks.real_dtype().itemsize,
+        'Use a smaller basis, fewer nodes, or quadrature="sparse".',
+    )
+    return kind, count
+
+
+def make_rule(d: int, kind: str, nodes: int) -> Rule:
+    return (quadrature.tensor if kind == "tensor" else quadrature.sparse)(d, nodes)
+
+
+class Table(NamedTuple):
+    """The basis at the quadrature nodes: √|wᵢ| φₖ(xᵢ) is `values`[i, k] · `phases`[k]."""
+
+    offsets: Float[Array, "nodes d"]  # (xᵢ − q)/√ħ
+    values: Array  # real in one dimension
+    phases: Complex[Array, " size"]
+    signs: np.ndarray
+
+    def matrix(self, f: Float[Array, " nodes"]) -> Array:
+        """⟨φₖ|f|φₗ⟩ but for the phases, from the values of f at the nodes."""
+        return self.values.conj().T @ ((f * self.signs)[:, None] * self.values)
+
+    def mean(self, f: Float[Array, " nodes"], c: Complex[Array, " size"]) -> Float[Array, ""]:
+        psi = linalg.apply(self.values, self.phases * c)
+        return jnp.sum(self.signs * f * (psi.real**2 + psi.imag**2))
+
+
+def _values(basis: Basis, rule: Rule, U: Complex[Array, "d d"]) -> Complex[Array, "nodes size"]:
+    """The table where Q = LU for a real L, at the nodes x = q + √ħ Lξ."""
+    y = 2**0.5 * jnp.asarray(rule.nodes, complex) @ U.conj()
+    g = jnp.asarray(rule.log_weights / 2, complex)
+    return jax.vmap(basis._shells.table, (0, None, 0))(y, U.conj().T @ U.conj(), g)
+
+
+@functools.cache
+def _line_values(basis: Basis, kind: str, nodes: int, dtype: np.dtype) -> np.ndarray:
+    with jax.core.eval_context():
+        values = jax.jit(lambda U: _values(basis, make_rule(1, kind, nodes), U).real)
+        return np.asarray(values(np.ones((1, 1), complex)))
+
+
+def tabulate(
+    basis: Basis, kind: str, nodes: int, Q: Float[Array, "d 2*d"], L: Array | None = None
+) -> Table:
+    """The basis at the nodes of a rule laid along the columns of L, where LLᵀ = QQ*."""
+    rule = make_rule(basis.dimension, kind, nodes)
+    if basis.dimension == 1:
+        # Here Q only turns the phase of each function, and the table is a constant.
+        values = jnp.asarray(_line_values(basis, kind, nodes, checks.real_dtype()))
+        length = jnp.linalg.norm(Q)
+        turn = as_complex(Q)[0, 0].conj() / length
+        phases = jnp.cumprod(jnp.where(np.arange(len(basis)) == 0, 1, turn))
+        return Table(length * jnp.asarray(rule.nodes), values, phases, rule.signs)
+    L = jnp.linalg.cholesky(Q @ Q.T) if L is None else L
+    values = _values(basis, rule, as_complex(linalg.solve(L, Q)))
+    return Table(jnp.asarray(rule.nodes) @ L.T, values, jnp.ones(len(basis), complex), rule.signs)
+
+
+def lowered(basis: Basis, c: Complex[Array, " size"]) -> Complex[Array, "d size"]:
+    """The coefficients of 𝓛ⱼψ for each mode j. Lowering never leaves the basis."""
+    indices, lower = basis._set
+    rows, modes = np.nonzero(indices)
+    source, weight = np.zeros(indices.T.shape, int), np.zeros(indices.T.shape)
+    source[modes, lower[rows, modes]] = rows
+    weight[modes, lower[rows, modes]] = np.sqrt(indices[rows, modes])
+    return jnp.asarray(weight) * c[source]
+
+
+def moments(
+    basis: Basis, c: Complex[Array, " size"], Z: Complex[Array, "m d"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """⟨z⟩ and the symmetrised ⟨zzᵀ⟩ of z = Z𝓛* + Z̄𝓛, for normalised coefficients.
+
+    In normal order they are exact, although 𝓛* leads out of the basis. With Z = √(ħ/2) Q this z
+    is x − q, and with Z = √(ħ/2) P it is p̂ − p.
+    """
+    once = lowered(basis, c)
+    twice = jax.vmap(lambda c: lowered(basis, c))(once) @ c.conj()
+    number = once.conj() @ once.T + jnp.eye(basis.dimension) / 2
+    second = Z.conj() @ twice @ Z.conj().T + Z @ number @ Z.conj().T
+    return 2 * (Z.conj() @ (once @ c.conj())).real, 2 * linalg.symmetrise(second.real)

@@ -1,0 +1,54 @@
+"""The action of exp(−iF) on a vector, for Hermitian F."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Complex, Inexact
+
+from .linalg import apply
+from .transforms import any_member, precise
+
+# Terms of the series grow to about exp(norm) before they fall, and cost that much in rounding.
+_SERIES_NORM = 4.0
+
+
+def _series(F: Array, c: Array, pieces: Array) -> Array:
+    """The Taylor series, in equal pieces, until its terms are lost in rounding."""
+    size = lambda v: jnp.sum(v.real**2 + v.imag**2)
+    floor = (jnp.finfo(c.dtype).eps / 8) ** 2 * size(c)
+
+    def add_term(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, term, total = carry
+        term = apply(F, term) / (k * pieces)
+        term = lax.complex(term.imag, -term.real)
+        return k + 1, term, total + term
+
+    def piece(_: Array, c: Array) -> Array:
+        return lax.while_loop(lambda carry: size(carry[1]) > floor, add_term, (1.0, c, c))[2]
+
+    return lax.fori_loop(0, pieces.astype(int), piece, c)
+
+
+def _diagonalised(F: Array, c: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(F)
+    return apply(vectors, jnp.exp(-1j * values) * apply(vectors.conj().T, c))
+
+
+@jax.custom_jvp
+@precise
+def rotate(F: Inexact[Array, "n n"], c: Complex[Array, " n"]) -> Complex[Array, " n"]:
+    """exp(−iF)c, unitary to rounding however large F is."""
+    pieces = jnp.maximum(jnp.ceil(jnp.abs(F).sum(0).max() / _SERIES_NORM), 1)
+    stiff = any_member(~(pieces <= 8 + len(c) / 4))
+    return lax.cond(stiff, lambda: _diagonalised(F, c), lambda: _series(F, c, pieces))
+
+
+@rotate.defjvp
+@precise
+def _rotate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The series has no reverse mode, and eigenvectors have no derivative at F = 0.
+    by_pade = lambda F, c: expm(-1j * F, max_squarings=32) @ c
+    return rotate(*primals), jax.jvp(by_pade, primals, tangents)[1]

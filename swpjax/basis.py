@@ -1,0 +1,5 @@
+"""Index sets for `Superposition`, `Hagedorn` and `eigenstates`."""
+
+from ._model.basis import Basis, cube, hyperbolic, simplex
+
+__all__ = ["Basis", "cube", "hyperbolic", "simplex"]
