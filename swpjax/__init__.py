@@ -15,7 +15,9 @@ from ._model.superposition import Superposition
 from ._model.system import System
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
+from ._workflows.spectra import Spectrum, autocorrelation, spectrum
 from ._workflows.sweep import sweep
+from ._workflows.vibrations import eigenstates, harmonic_packet
 
 __version__ = "0.1.0"
 
@@ -31,14 +33,19 @@ __all__ = [
     "Semiclassical",
     "Solution",
     "SolveError",
+    "Spectrum",
     "Status",
     "Superposition",
     "System",
     "WavePacket",
+    "autocorrelation",
     "basis",
+    "eigenstates",
     "geometry",
+    "harmonic_packet",
     "overlap",
     "potentials",
     "solve",
+    "spectrum",
     "sweep",
 ]

@@ -1,0 +1,102 @@
+"""Derivatives, against central differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+import swpjax as swp
+from swpjax.basis import cube, simplex
+
+TS = np.array([0, 0.05, 0.4])
+METHODS = {
+    "transported": swp.Semiclassical(),
+    "fixed": swp.Semiclassical(frame="fixed"),
+    "classical": swp.Classical(4),
+    "heller": swp.Heller(),
+    "egorov": swp.Egorov(500),
+    "grid": swp.Grid([(-2.5, 2.5)] * 2, 48),
+    "adaptive": swp.Adaptive(rtol=1e-11, atol=1e-12, max_steps=255),
+    "hagedorn": swp.Hagedorn(simplex(2, 4), tolerance=1),
+}
+# The potential, two masses, q, p, A, B and ħ. B = I has a repeated eigenvalue.
+START = jnp.array([0.3, 1.0, 1.0, 0.3, -0.2, 0.0, 0.0, 1.0, 0.1])
+
+
+def outcome(method):
+    def function(z):
+        c, m1, m2, q, p, a, b, diagonal, hbar = z
+        potential = lambda x: x @ x / 2 + c * jnp.sin(x[0]) * x[1] ** 2
+        A, B = [[a, a], [a, 0.0]], [[diagonal, b], [b, 1.0]]
+        packet = swp.WavePacket([q, 0.1], [0.0, p], hbar, (1, 0), A=A, B=B)
+        run = swp.solve(swp.System(potential, [m1, m2]), packet, TS, dt=0.05, method=method)
+        total = run.position[-1, 0] + run.momentum[1:, 1].sum() ** 2 + run.energy[-1]
+        return total + (run.final(np.array([0.1, 0.2])).imag if callable(run.final) else 0)
+
+    return function
+
+
+def differences(function, z, h=1e-5):
+    return np.array([(function(z + e) - function(z - e)) / (2 * h) for e in h * np.eye(len(z))])
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method(name):
+    function, batch = outcome(METHODS[name]), jnp.stack([START, START + 0.01])
+    direction = jnp.linspace(-1, 1, len(START))
+    forward = jax.jit(lambda z: jax.jvp(function, (z,), (direction,)))
+    expected = np.array([differences(lambda z: forward(z)[0], z, 2e-6) for z in batch])
+    close(forward(START)[1], expected[0] @ direction, 1e-6)
+    close(jax.jit(jax.vmap(jax.grad(function)))(batch), expected, 1e-6)
+    close(jax.jit(jax.grad(lambda z: jax.vmap(function)(z).sum()))(batch), expected, 1e-6)
+
+
+def test_the_hessian_at_a_repeated_eigenvalue():
+    function = outcome(swp.Semiclassical())
+    gradient = jax.jit(jax.grad(function))
+    close(
+        jax.jit(jax.hessian(function))(START), differences(gradient, START, 1e-6), 1e-6, rtol=1e-7
+    )
+
+
+def test_without_jit_and_through_a_closure():
+    def position(k):
+        system = swp.System(lambda x: k * x[0] ** 2 / 2)
+        method = swp.Semiclassical(4)
+        return swp.solve(
+            system, swp.WavePacket(1, 0, 0.1), [0, 1], dt=0.01, method=method
+        ).position[-1, 0]
+
+    close(jax.grad(position)(4.0), -np.sin(2) / 4, 1e-9)
+
+
+def test_memory_grows_as_the_root_of_the_steps():
+    def memory(ts):
+        def energy(q):
+            system = swp.System(swp.potentials.HenonHeiles())
+            return swp.solve(system, swp.WavePacket(q, q, 0.01), ts, dt=1.0, throw=False).final.q[0]
+
+        program = jax.jit(jax.grad(energy)).lower(jnp.ones(24)).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    for shape in (
+        (lambda n: [0, n]),
+        (lambda n: np.linspace(0, n, n // 100)),
+        (lambda n: [0, 1, 2, n]),
+    ):
+        assert memory(shape(10**6)) < 11 * memory(shape(10**4))
+
+
+def test_spectra_overlaps_and_eigenstates():
+    def function(z):
+        system = swp.System(swp.potentials.Morse(z[0], z[1]), z[2])
+        energies, states = swp.eigenstates(
+            system, swp.harmonic_packet(system, 0.1, 0.1), cube(12), 2
+        )
+        packet = swp.WavePacket(z[3], 0, 0.1, 2)
+        spectrum = swp.spectrum(system, packet, np.linspace(0, 2, 21), dt=0.1, energies=[0.5])
+        return energies[1] + swp.overlap(states[1], packet).real + spectrum.intensity[0]
+
+    z, both = jnp.array([3.0, 0.5, 1.2, 0.2]), jax.jit(jax.value_and_grad(function))
+    close(both(z)[1], differences(lambda z: both(z)[0], z), 1e-6)
