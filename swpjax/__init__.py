@@ -15,6 +15,8 @@ from ._model.superposition import Superposition
 from ._model.system import System
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
+from ._workflows.fitting.fit import fit
+from ._workflows.fitting.result import FitResult
 from ._workflows.spectra import Spectrum, autocorrelation, spectrum
 from ._workflows.sweep import sweep
 from ._workflows.vibrations import eigenstates, harmonic_packet
@@ -25,6 +27,7 @@ __all__ = [
     "Adaptive",
     "Classical",
     "Egorov",
+    "FitResult",
     "Grid",
     "Hagedorn",
     "Heller",
@@ -41,6 +44,7 @@ __all__ = [
     "autocorrelation",
     "basis",
     "eigenstates",
+    "fit",
     "geometry",
     "harmonic_packet",
     "overlap",

@@ -1,0 +1,203 @@
+"""Fitting parameters to data in one call."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._methods.base import Method, Observables
+from ..._model.system import System
+from ..._numerics import checks
+from ..._numerics.progress import progress_bar
+from ..._numerics.transforms import compiled, precise
+from ..._solve.solution import SolveError
+from . import experiments, uncertainty, unknowns
+from .experiments import Objective, Trajectory
+from .result import FitResult
+
+# Standard errors need the whole Jacobian, which a gradient method has no other use for.
+_MOST_UNKNOWNS_FOR_ERRORS = 100
+
+
+def fit(
+    system: System,
+    packet: Any,
+    ts: Any,
+    data: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    *,
+    dt: float | None = None,
+    method: Method | None = None,
+    errors: Any = None,
+    observables: Observables | None = None,
+    free: str | Sequence[str] = "potential",
+    positive: str | Sequence[str] = (),
+    model: Callable[[System, Any, np.ndarray], Mapping[str, Any]] | None = None,
+    loss: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Adjust the system or the packet until the dynamics matches `data`.
+
+    A trial step whose run fails is rejected, and the fit goes on with a shorter one.
+
+    Args:
+        system: The starting guess.
+        packet: The state at `ts[0]`, or a list of them to fit several experiments together.
+        ts: The times of the data, or a list of them, one for each experiment.
+        data: Measured `"position"`, `"momentum"`, `"energy"` or observables, by name, in the
+            shapes that `solve` gives. NaN marks a missing point. A list for several experiments.
+        dt: As for `solve`.
+        method: As for `solve`.
+        errors: The error bars: a number, or a dict or list of dicts like `data`.
+        observables: As for `solve`.
+        free: What to adjust: `"potential"` for all its floating-point arrays, parts of it such
+            as `"depth"` or `"coefficients[2:]"`, `"mass"`, and `"q"`, `"p"`, `"A"`, `"B"` or
+            `"hbar"`, of which each experiment has its own.
+        positive: Free parameters to keep positive. The mass, ħ and B always are.
+        model: A function `(system, packet, ts)` that returns predictions by name, in place of
+            `solve`; for a spectrum, say. It should return NaN rather than raise.
+        loss: A function `(predictions, data)` to minimise in place of the mean squared residual.
+            It is summed over experiments.
+        optimizer: Any optax optimiser, or a gradient-based optimistix solver. By default
+            Levenberg–Marquardt,
+            or BFGS for a custom loss.
+        max_steps: By default 200, or 1000 with optax.
+        tolerance: The relative change at which to stop. By default 1e-8, or 1e-4 in float32 or
+            with optax. An optimistix solver that you pass has its own.
+        progress: Whether to show a progress bar. By default, only if the fit is long.
+    """
+    import optax
+    import optimistix as optx
+
+    from . import optimisers
+
+    checks.instance("system", system, System, "a System, such as System(V)")
+    packets, *columns = experiments.listed(packet, ts, data, errors)
+    model = model or Trajectory(
+        None if dt is None else float(checks.scalar("dt", dt)), method, observables
+    )
+    runs = [
+        experiments.experiment(model, system, *row) for row in zip(packets, *columns, strict=True)
+    ]
+    free_parts, start = unknowns.choose(system, packets, free, positive)
+    objective = Objective(
+        free_parts,
+        system,
+        packets,
+        [run.data for run in runs],
+        [run.errors for run in runs],
+        model,  # pyright: ignore[reportArgumentType]
+        loss,
+        tuple(tuple(run.ts.tolist()) for run in runs),
+    )
+    checks.require("data", loss is not None or objective.points() > 0, data, "hold some points")
+
+    kinds = optax.GradientTransformation, *optimisers.OPTIMISTIX, type(None)
+    wanted = "from optax, or a Gauss–Newton, quasi-Newton or gradient solver from optimistix"
+    checks.instance("optimizer", optimizer, kinds, wanted)
+    with_optax = isinstance(optimizer, optax.GradientTransformation)
+    usual = 1e-4 if with_optax or checks.real_dtype() == np.float32 else 1e-8
+    tolerance = float(checks.positive("tolerance", usual if tolerance is None else tolerance))
+    max_steps = (1000 if with_optax else 200) if max_steps is None else max_steps
+    max_steps = checks.integer("max_steps", max_steps)
+    if optimizer is None:
+        optimizer = (optx.BFGS if loss else optx.LevenbergMarquardt)(tolerance, tolerance)
+    least_squares = optimisers.is_least_squares(optimizer)
+    checks.require(
+        "optimizer", not (loss and least_squares), optimizer, "be a minimiser for a loss"
+    )
+
+    look = optimisers.linearise if least_squares else optimisers.evaluate
+    theta = start.astype(checks.real_dtype())
+    value, slope, predictions = look(objective, theta)
+    _check_start(objective, runs, value, slope)
+    first = optimisers.Iterate(theta, float(_loss_of(objective, predictions)), False)
+    if with_optax:
+        steps = optimisers.by_optax(optimizer, objective, theta, tolerance)
+    else:
+        steps = optimisers.by_optimistix(optimizer, objective, theta)
+    theta, history, converged = _descend(first, steps, max_steps, progress)
+    predictions = look(objective, theta)[2]
+
+    weighted, standard_errors = any(x is not None for x in columns[2]), None
+    if loss is None and (least_squares or len(theta) <= _MOST_UNKNOWNS_FOR_ERRORS):
+        residuals, jacobian, _ = optimisers.linearise(objective, theta)
+        standard_errors, stationary = _assess(
+            objective, start, theta, residuals, jacobian, weighted
+        )
+        # A trust region also stops when it has shrunk to nothing against a blow-up.
+        converged = stationary if least_squares else converged
+
+    system, fitted = precise(free_parts.apply)(theta, system, packets)
+    values = precise(free_parts.values)(theta)
+    return FitResult(
+        system=system,
+        packet=fitted[0] if packets[0] is packet else fitted,
+        loss=float(_loss_of(objective, predictions)),
+        history=np.array(history),
+        converged=converged,
+        parameters=dict(zip(free_parts.names(), map(np.asarray, values), strict=True)),
+        standard_errors=standard_errors,
+        predictions=jax.tree.map(np.asarray, predictions),
+        _experiments=runs,
+        _weighted=weighted,
+    )
+
+
+@compiled
+def _loss_of(objective: Objective, predictions: Any) -> Any:
+    return objective.loss_of(predictions)
+
+
+def _check_start(objective: Objective, runs: list[Any], value: Any, slope: Any) -> None:
+    if np.isfinite(value).all() and np.isfinite(slope).all():
+        return
+    reason = "The prediction, the loss or its derivative is not finite."
+    if isinstance(objective.model, Trajectory):
+        for packet, run in zip(objective.packets, runs, strict=True):
+            solution = objective.model.solve(objective.system, packet, run.ts, throw=False)
+            reason = reason if solution.ok else solution.message
+    raise SolveError(f"The fit cannot start from this guess. {reason}")
+
+
+def _descend(
+    first: Any, steps: Iterator[Any], max_steps: int, progress: bool | None
+) -> tuple[Any, list[float], bool]:
+    """The best point that the steps reach, their losses, and whether they came to rest."""
+    best, history = first, [first.loss]
+    with progress_bar(max_steps, "fit", " steps", progress) as bar:
+        for step in itertools.islice(steps, max_steps):
+            history.append(step.loss)
+            best = step if step.loss <= best.loss else best
+            bar.set_postfix(loss=f"{step.loss:.3g}", refresh=False)
+            bar.update()
+            if step.finished:
+                return best.theta, history, True
+    return best.theta, history, False
+
+
+def _assess(
+    objective: Objective, start: Any, theta: Any, residuals: Any, jacobian: Any, weighted: bool
+) -> tuple[dict[str, np.ndarray], bool]:
+    """The standard errors by name, and whether no further step could improve the fit."""
+    residuals, jacobian = np.asarray(residuals), np.asarray(jacobian)
+    eps, misfit = np.finfo(residuals.dtype).eps, np.linalg.norm(residuals)
+    scaled = jax.tree.map(np.divide, objective.data, objective.errors)
+    signal = np.sqrt(sum(np.nansum(x**2) for x in jax.tree.leaves(scaled))) + misfit
+    sizes = np.maximum(np.maximum(np.abs(start), np.abs(theta)), 1)
+    found = uncertainty.sensitivity(residuals, jacobian, sizes, 100 * eps * signal)
+    freedom = int(objective.points()) - found.factor.shape[1]
+    variance = 1.0 if weighted else misfit**2 / freedom if freedom > 0 else np.nan
+    derivatives = _derivatives(objective.unknowns, theta)
+    errors = [uncertainty.standard_errors(found, np.asarray(x), variance) for x in derivatives]
+    stationary = found.reachable <= 0.01 * misfit + eps ** (2 / 3) * signal
+    return dict(zip(objective.unknowns.names(), errors, strict=True)), bool(stationary)
+
+
+@compiled
+def _derivatives(free: unknowns.Unknowns, theta: Any) -> list[Any]:
+    return jax.jacfwd(free.values)(theta)
