@@ -1,0 +1,5 @@
+"""`python -m swpjax`."""
+
+from ._app.cli import main
+
+raise SystemExit(main())

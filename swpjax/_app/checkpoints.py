@@ -1,0 +1,96 @@
+"""The finished chunks of a study that is still running, kept in a folder beside its result."""
+
+import contextlib
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+
+def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    temporary = path.with_suffix(".tmp")
+    try:
+        with temporary.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def exclusive(output: Path) -> Iterator[None]:
+    """Hold the right to write `output`. The system releases it however the process ends."""
+    import fcntl
+
+    path = output.with_name(output.name + ".lock")
+    with path.open("ab") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder may have removed the file between the opening and the locking.
+            held = os.path.samestat(os.fstat(file.fileno()), path.stat())
+        except (BlockingIOError, FileNotFoundError):
+            held = False
+        if not held:
+            raise ValueError(f"Another run is writing {output}. Wait for it, or choose another -o.")
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+
+
+class Checkpoints:
+    def __init__(self, output: Path) -> None:
+        self.folder = output.with_name(output.name + ".partial")
+        self._manifest = self.folder / "manifest.json"
+
+    @property
+    def started(self) -> bool:
+        return self._manifest.exists()
+
+    def begin(self, manifest: dict[str, Any]) -> None:
+        """Start, or go on from what is saved if it belongs to the same `manifest`."""
+        if not self.started or not any(self.folder.glob("*.npz")):
+            self.clear()
+            self.folder.mkdir()
+            _write_atomically(self._manifest, lambda f: f.write(json.dumps(manifest).encode()))
+            return
+        try:
+            saved = json.loads(self._manifest.read_text())
+        except ValueError:
+            saved = {}
+        if changed := [key for key, value in manifest.items() if saved.get(key) != value]:
+            raise ValueError(
+                f"Cannot resume: the {changed[0]} has changed since {self.folder} was begun. "
+                "Put it back, or pass --restart to discard the saved work."
+            )
+
+    def _path(self, method: int, chunk: int) -> Path:
+        return self.folder / f"{method}-{chunk}.npz"
+
+    def has(self, method: int, chunk: int) -> bool:
+        try:
+            with zipfile.ZipFile(self._path(method, chunk)) as archive:
+                return archive.testzip() is None
+        except (OSError, zipfile.BadZipFile):
+            return False
+
+    def save(self, method: int, chunk: int, arrays: dict[str, np.ndarray]) -> None:
+        save = lambda file: np.savez(file, allow_pickle=False, **arrays)
+        _write_atomically(self._path(method, chunk), save)
+
+    def load(self, method: int, chunk: int) -> dict[str, np.ndarray]:
+        with np.load(self._path(method, chunk), allow_pickle=False) as archive:
+            return dict(archive)
+
+    def clear(self) -> None:
+        # Without its manifest, a folder that is only half removed cannot be resumed.
+        self._manifest.unlink(missing_ok=True)
+        if self.folder.exists():
+            shutil.rmtree(self.folder)

@@ -1,0 +1,153 @@
+"""The command line."""
+
+import argparse
+import errno
+import importlib.metadata
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._numerics import checks
+from .._workflows.sweep import DEFAULT_MEMORY
+from . import machine
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="swpjax", description="Semiclassical wave packet dynamics in JAX.")
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("swpjax"))
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    paper = commands.add_parser("paper", help="reproduce the paper's experiment")
+    paper.set_defaults(action=_paper)
+    add = paper.add_argument
+    add("-o", "--output", type=Path, default=Path("figures"), help="the folder (default: figures)")
+    add("--p0", type=float, default=-1.0, help="p(0); the paper's text has +1 (default: -1)")
+    add("--samples", type=int, default=100_000, help="Egorov samples (default: 100000)")
+
+    run = commands.add_parser("run", help="run a study file, or resume it")
+    run.set_defaults(action=_run)
+    add = run.add_argument
+    add("study", type=Path, help="a TOML file; a Python file that it names is run")
+    add("-o", "--output", type=Path, help="the result file (default: the study's name with .nc)")
+    add("--overwrite", action="store_true", help="replace a finished result")
+    add("--restart", action="store_true", help="discard unfinished work")
+    add("--memory", type=float, default=DEFAULT_MEMORY / 1e9, metavar="GB",
+        help="the memory for one chunk (default: %(default)s)")  # fmt: skip
+    add("--max-size", type=float, default=50, metavar="GB",
+        help="refuse a larger result (default: %(default)s)")  # fmt: skip
+    add("--precision", choices=("auto", "float32", "float64"), default="auto",
+        help="by default, float64 where the device has it")  # fmt: skip
+    add = run.add_argument_group("several processes").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", type=int, help="how many there are")
+    add("--process-id", type=int, help="this one's number, from 0")
+
+    plot = commands.add_parser("plot", help="draw a result file")
+    plot.set_defaults(action=_plot)
+    add = plot.add_argument
+    add("result", type=Path)
+    add("-o", "--output", type=Path, help="the picture (default: the result's name with .png)")
+    add("--quantity", default="phase-space",
+        help="phase-space (the default), or position, momentum or energy against time")  # fmt: skip
+    add("--dof", type=int, default=0, help="the coordinate (default: 0)")
+    add("--select", action="append", default=[], metavar="AXIS=VALUE",
+        help="keep the nearest value along an axis; may be repeated")  # fmt: skip
+    return parser
+
+
+def _paper(arguments: argparse.Namespace) -> None:
+    machine.configure()
+    _draw_off_screen()
+    from .paper import reproduce
+
+    reproduce(arguments.output, arguments.p0, arguments.samples)
+
+
+def _cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
+    address, count, number = arguments.coordinator, arguments.processes, arguments.process_id
+    if (address, count, number) == (None, None, None):
+        return None
+    if None in (address, count, number):
+        raise ValueError("--coordinator, --processes and --process-id must be given together.")
+    checks.require("--process-id", 0 <= number < count, number, f"be from 0 to {count - 1}")
+    return {
+        "coordinator_address": address,
+        "coordinator_bind_address": address,
+        "num_processes": count,
+        "process_id": number,
+        "cluster_detection_method": "deactivate",
+    }
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from . import runner, study
+
+    machine.configure(arguments.precision, _cluster(arguments))
+    output = arguments.output or arguments.study.with_suffix(".nc")
+    distinct = output.resolve() != arguments.study.resolve()
+    checks.require("The output", distinct, str(output), "not be the study file")
+    runner.run(
+        study.load(arguments.study),
+        output,
+        memory=1e9 * checks.positive("--memory", arguments.memory),
+        max_size=1e9 * checks.positive("--max-size", arguments.max_size),
+        overwrite=arguments.overwrite,
+        restart=arguments.restart,
+    )
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    from .results import open_result
+
+    output = arguments.output or arguments.result.with_suffix(".png")
+    with open_result(arguments.result) as dataset:
+        _draw_off_screen()
+        from . import plots, selection
+
+        dataset = selection.select(dataset, arguments.select)
+        if arguments.quantity == "phase-space":
+            figure = plots.phase_space(dataset, arguments.dof)
+        else:
+            figure = plots.time_series(dataset, arguments.quantity, arguments.dof)
+    figure.savefig(output, dpi=130)
+    print(f"Wrote {output}")
+
+
+def _draw_off_screen() -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = " Free some space, then run the same command to resume." * full
+        return f"{error.filename or 'Cannot write'}: {error.strerror}.{advice}"
+    text = (str(error).strip().splitlines() or [""])[0]
+    expected = isinstance(error, ValueError | TypeError | RuntimeError)
+    return text if expected else f"{type(error).__name__}: {text} (--traceback shows where)"
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    warnings.formatwarning = lambda message, *_, **__: f"swpjax: warning: {message}\n"
+    try:
+        arguments.action(arguments)
+    except KeyboardInterrupt:
+        resume = " Run the same command to resume." * (arguments.command == "run")
+        print(f"swpjax: interrupted.{resume}", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        print(f"swpjax: {_explain(error)}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,88 @@
+"""The paper's experiment: escape from a cubic well."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .._methods.classical import Classical
+from .._methods.egorov import Egorov
+from .._methods.grid import Grid
+from .._methods.semiclassical import Semiclassical
+from .._model.packet import WavePacket
+from .._model.potentials import CubicWell
+from .._model.system import System
+from .._numerics.progress import progress_bar
+from .._solve.solution import Solution, SolveError
+from .._workflows.sweep import sweep
+from . import plots
+
+HBARS = (0.05, 0.025, 0.01)
+INDICES = (1, 3, 5, 10)
+TIMES = np.linspace(0, 3.39, 340)
+STEP = 0.01
+
+
+def reproduce(folder: Path, momentum: float, samples: int) -> None:
+    """Run the twelve cases by every method, print the errors and write the figures."""
+    folder.mkdir(parents=True, exist_ok=True)
+    system, packet = System(CubicWell()), WavePacket(q=0.25, p=momentum, hbar=HBARS[0])
+    methods = {
+        # What escapes falls into a far deeper well at x = −5.8, and gets very fast.
+        "exact": Grid([(-10, 4)], points=4096, order=4),
+        "semiclassical": Semiclassical(),
+        "Egorov": Egorov(samples),
+        "classical": Classical(),
+    }
+    over, results = {"hbar": HBARS, "n": INDICES}, {}
+    with progress_bar(len(methods) + 1, "", " parts", show=True) as bar:
+        for name, method in methods.items():
+            bar.set_description(name)
+            results[name] = sweep(
+                system, packet, TIMES, dt=STEP, method=method, over=over, progress=False
+            )
+            if not results[name].ok.all():
+                raise SolveError(f"The {name} solution failed. {results[name].message}")
+            bar.update()
+        bar.set_description("figures")
+        names = _draw(folder, system, packet, results)
+        bar.update()
+    print(error_table(results))
+    print(f"\nWrote {', '.join(names)} in {folder}")
+
+
+def error_table(results: dict[str, Solution]) -> str:
+    """Each method's distance in phase space from the exact (⟨x⟩, ⟨p⟩)."""
+    exact, *others = results.values()
+    saves = [int(np.abs(TIMES - time).argmin()) for time in (1, TIMES[-1])]
+    errors = [np.hypot(x.position - exact.position, x.momentum - exact.momentum) for x in others]
+    names = "".join(f"{name:>15}" for name in list(results)[1:])
+    lines = [
+        "Distance of (<x>, <p>) from the exact solution",
+        " " * 10
+        + "".join(f"{f' t = {TIMES[i]:g} ':-^{len(names) - 2}}".rjust(len(names)) for i in saves),
+        f"{'hbar':>6}{'n':>4}{names * 2}",
+    ]
+    for row, column in np.ndindex(exact.ok.shape):
+        cells = "".join(f"{error[row, column, i, 0]:15.1e}" for i in saves for error in errors)
+        lines.append(f"{HBARS[row]:6g}{INDICES[column]:4d}{cells}")
+    return "\n".join(lines)
+
+
+def _draw(
+    folder: Path, system: System, packet: WavePacket, results: dict[str, Solution]
+) -> list[str]:
+    import xarray as xr
+
+    datasets = [solution.to_xarray() for solution in results.values()]
+    together = xr.concat(
+        [dataset[["position", "momentum", "energy", "status"]] for dataset in datasets], "method"
+    ).assign_coords(method=list(results))
+    figures = {"potential.png": plots.potential(system, (-3, 0.9), packet)}
+    for hbar in HBARS:
+        figures[f"phase_space_hbar_{hbar:g}.png"] = plots.phase_space(together.sel(hbar=hbar))
+    figures["energy.png"] = plots.time_series(together.sel(hbar=0.025), "energy")
+    for name, figure in figures.items():
+        figure.savefig(folder / name, dpi=130)
+        plt.close(figure)
+    return list(figures)

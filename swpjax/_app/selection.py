@@ -1,0 +1,42 @@
+"""Choosing which members of a result to draw."""
+
+import numpy as np
+import xarray as xr
+
+from .._numerics import checks
+
+_MOST_SHOWN = 16
+
+
+def select(dataset: xr.Dataset, choices: list[str]) -> xr.Dataset:
+    """Apply each `axis=value`, then spread a few members over each axis if too many are left."""
+    for choice in choices:
+        name, _, value = choice.partition("=")
+        labels = [str(x) for x in dataset.coords if x != "dof" and dataset[x].ndim == 1]
+        axes = [str(x) for x in dataset["status"].dims]
+        along = dataset[
+            checks.choice("The axis in --select", name.strip(), {*labels, *axes} - {"time"})
+        ]
+        if along.name == "method":
+            place = list(along.values).index(checks.choice("The method", value, list(along.values)))
+        else:
+            try:
+                place = int(np.abs(along.values - float(value)).argmin())
+            except ValueError:
+                raise ValueError(
+                    f"--select needs a number, as in {name}=1, but has {value!r}."
+                ) from None
+        dataset = dataset.isel({along.dims[0]: [place]})
+
+    sizes = {axis: n for axis, n in dataset["status"].sizes.items() if axis != "method"}
+    shown = dict(sizes)
+    while np.prod(list(shown.values())) > _MOST_SHOWN:
+        longest = max(shown, key=lambda axis: shown[axis])
+        shown[longest] = min(shown[longest] - 1, _MOST_SHOWN)
+    if shown != sizes:
+        counts = (np.prod(list(x.values())) for x in (shown, sizes))
+        print("Showing {} of {} members. Choose others with --select.".format(*counts))
+    spread = {
+        axis: np.linspace(0, sizes[axis] - 1, n).round().astype(int) for axis, n in shown.items()
+    }
+    return dataset.isel(spread)
