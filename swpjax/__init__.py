@@ -1,8 +1,5 @@
 """Differentiable semiclassical wave packet dynamics in JAX."""
 
-import importlib as _importlib
-import typing as _typing
-
 from . import basis, geometry, potentials
 from ._app.results import open_result
 from ._methods.adaptive import Adaptive
@@ -24,9 +21,6 @@ from ._workflows.fitting.result import FitResult
 from ._workflows.spectra import Spectrum, autocorrelation, spectrum
 from ._workflows.sweep import sweep
 from ._workflows.vibrations import eigenstates, harmonic_packet
-
-if _typing.TYPE_CHECKING:
-    from . import plot, units
 
 __version__ = "0.1.0"
 
@@ -56,17 +50,8 @@ __all__ = [
     "harmonic_packet",
     "open_result",
     "overlap",
-    "plot",
     "potentials",
     "solve",
     "spectrum",
     "sweep",
-    "units",
 ]
-
-
-def __getattr__(name: str) -> object:
-    # These two load Matplotlib and SciPy's constants, which most programs never need.
-    if name in ("plot", "units"):
-        return _importlib.import_module(f".{name}", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,121 @@
+"""Timing, and the rows of the table."""
+
+import dataclasses
+import resource
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import swpjax as swp
+
+QUICK = "--quick" in sys.argv
+TS = np.linspace(0, 3.39, 340)
+
+
+def sized(full, quick):
+    """`quick` if the run is only to show that the benchmarks work."""
+    return quick if QUICK else full
+
+
+def well(x):
+    return 2 * x[0] ** 2 + x[0] ** 3 + 0.1 * x[0] ** 4
+
+
+WELL = swp.System(well)
+
+
+def peak_memory():
+    """The most bytes that this process has held, on the host or on an accelerator."""
+    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's rusage starts from the parent's peak
+        host = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return max(host, (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0))
+
+
+@dataclasses.dataclass
+class Timing:
+    value: object
+    seconds: float  # the median of the warm calls
+    compile_seconds: float  # what the first call took beyond that
+    peak_bytes: int  # of the process, so far
+
+
+def clock(function):
+    start = time.perf_counter()
+    value = jax.block_until_ready(function())
+    return value, time.perf_counter() - start
+
+
+def timed(function, budget=1.0):
+    """Call `function` once cold, then at least three times and for about `budget` seconds."""
+    value, first = clock(function)
+    times = []
+    while len(times) < sized(3, 1) or (not QUICK and sum(times) < budget and len(times) < 500):
+        value = None
+        value, seconds = clock(function)
+        times.append(seconds)
+    median = float(np.median(times))
+    return Timing(value, median, max(0.0, first - median), peak_memory())
+
+
+def fastest(candidates, error, limit):
+    """Of the named settings whose error is within `limit`, the name and timing of the fastest.
+
+    `candidates` holds one sequence of (name, function) for each family, from cheap to costly.
+    """
+    best = None
+    for family in candidates:
+        cold = None
+        for name, function in family:
+            value, seconds = clock(function)
+            cold = cold or (seconds - clock(function)[1])
+            if error(value) <= limit:
+                timing = timed(function, budget=0.5)
+                timing.compile_seconds = max(0.0, cold)
+                if best is None or timing.seconds < best[1].seconds:
+                    best = name, timing
+                break
+    assert best, "no setting reaches the error"
+    return best
+
+
+def row(
+    job, ours, beside=None, theirs=None, *, target="", met=None, check="", agrees=True, speedup=None
+):
+    """One line of the table. `speedup` is the least ratio of their time to ours that is the target."""
+    ratio = theirs.seconds / ours.seconds if theirs else None
+    if speedup:
+        target = f"≥ {speedup:g}× faster" if speedup > 1 else f"≤ {1 / speedup:.3g}× its time"
+        met = ratio >= speedup
+    return {
+        "job": job,
+        "seconds": ours.seconds,
+        "compile_seconds": ours.compile_seconds,
+        "peak_bytes": ours.peak_bytes,
+        "beside": beside,
+        "baseline_seconds": theirs and theirs.seconds,
+        "ratio": ratio,
+        "target": target,
+        "met": None if met is None else bool(met),
+        "check": check,
+        "agrees": bool(agrees),
+    }
+
+
+def skipped(job, reason):
+    return {"job": job, "skipped": reason}
+
+
+def gap(a, b):
+    return float(np.max(np.abs(np.asarray(a) - np.asarray(b))))
+
+
+def tolerance(double):
+    """`double`, or what float32 can be held to."""
+    return double if jax.config.jax_enable_x64 else max(double, 2e-3)

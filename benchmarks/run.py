@@ -1,0 +1,93 @@
+"""Run the benchmarks on whatever device JAX finds: `python benchmarks/run.py [names]`.
+
+Each job gets a new process, so that its compile time and peak memory are its own.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+JOBS = {
+    "egorov": ("egorov", "whole_call"),
+    "sampling": ("egorov", "time_to_accuracy"),
+    **{
+        f"packets-{d}{suffix}": ("packets", "ensemble", d, saves)
+        for d in (1, 2, 6)
+        for suffix, saves in (("", "last time only"), ("-saves", "340 saves"))
+    },
+    "one-packet": ("packets", "one_packet"),
+    "grid": ("quantum", "grid"),
+    "galerkin": ("quantum", "galerkin"),
+    "spectrum": ("quantum", "large_spectrum"),
+    "first-call": ("cold", "first_call"),
+    "paper": ("cold", "paper"),
+    "fit": ("cold", "fit"),
+    "chains": ("scaling", "chains"),
+    "egorov-32": ("scaling", "egorov_in_32_dimensions"),
+    "million-packets": ("scaling", "million_packets"),
+    "ten-million-samples": ("scaling", "ten_million_samples"),
+    "gradient-ensemble": ("gradients", "ensemble"),
+    "gradient-32": ("gradients", "many_dimensions"),
+    "gradient-long": ("gradients", "million_steps"),
+    "gradient-egorov": ("gradients", "egorov"),
+    "accuracy": ("accuracy", "curves"),
+}
+
+
+def work(name):
+    import jax
+
+    from swpjax._app import machine, results
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    machine.configure()
+    module, function, *arguments = JOBS[name]
+    rows = list(getattr(importlib.import_module(module), function)(*arguments))
+    print(json.dumps({"rows": rows, "machine": results.environment()}))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(JOBS)}; by default all")
+    parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, whose times mean nothing")
+    parser.add_argument("--work", choices=JOBS, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.work:
+        return work(arguments.work)
+    if unknown := set(arguments.names) - set(JOBS):
+        parser.error(f"unknown: {', '.join(unknown)}")
+
+    import report
+
+    rows, machine, crashed = [], {}, []
+    # BLAS threads only slow down the baselines' small matrices, and fight XLA's for the cores.
+    environment = {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ)
+    for name in arguments.names or JOBS:
+        print(f"{name} ...", file=sys.stderr)
+        command = [sys.executable, __file__, "--work", name, *["--quick"] * arguments.quick]
+        run = subprocess.run(command, capture_output=True, text=True, env=environment)
+        if run.returncode:
+            print(run.stderr[-2000:], file=sys.stderr)
+            crashed.append(name)
+            continue
+        result = json.loads(run.stdout.splitlines()[-1])
+        rows, machine = rows + result["rows"], result["machine"]
+
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    (arguments.output / "results.json").write_text(
+        json.dumps({"machine": machine, "rows": rows}, indent=1)
+    )
+    (arguments.output / "table.md").write_text(report.table(rows) + "\n", encoding="utf-8")
+    report.plots(rows, arguments.output)
+    print(report.table(rows))
+    if crashed or not all(row.get("agrees", True) for row in rows):
+        sys.exit(f"Failed: {', '.join(crashed) or 'a check of the answers'}")
+
+
+if __name__ == "__main__":
+    main()
