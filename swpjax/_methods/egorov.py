@@ -113,9 +113,9 @@ class Egorov(Newtonian):
 
         def weigh(x: Array) -> Array:
             x = x.reshape(*x.shape[:-1], *state.weights.shape)
-            return devices.folded_sum(x * jnp.broadcast_to(state.weights, x.shape))
+            return x * jnp.broadcast_to(state.weights, x.shape)
 
-        return jax.tree.map(weigh, values)
+        return devices.row_sums(jax.tree.map(weigh, values))
 
     def export(self, system: System, state: Tile) -> Ensemble:
         q, p, _, _ = state.particles
@@ -134,7 +134,7 @@ class Egorov(Newtonian):
         )
         length = min(size, capacity)
         needed = count * size // length
-        layout = devices.Layout.of(needed, capacity // length)
+        layout = devices.Layout.of(needed, capacity // length, count * size > capacity)
         source = self._source(start)
 
         @jax.checkpoint
@@ -154,7 +154,7 @@ class Egorov(Newtonian):
             sums, clouds = lax.scan(run_tile, jax.tree.map(jnp.zeros_like, shapes), tiles)
             return jax.tree.map(lambda x: x[None], sums), clouds
 
-        strips = jnp.arange(layout.padded).reshape(-1, layout.width)
+        strips = jnp.arange(layout.devices * layout.tiles * layout.width).reshape(-1, layout.width)
         sums, (final, states) = devices.spread(run_device, strips, layout.devices)
         means, errors = _statistics(jax.tree.map(lambda x: x.sum(0), sums))
         if states is not None:

@@ -60,7 +60,7 @@ def drift(system: System, y: Path, h: Float[Array, ""]) -> Path:
 def fields(y: Path, turns: winding.Winding) -> dict[str, Array]:
     """The fields of the packet or superposition that has reached `y`."""
     Q, P = as_complex(y.Q), as_complex(y.P)
-    angle = linalg.log_det(Q, winding.angle_at(turns, y.Q)).imag
+    angle = linalg.as_arg_det(winding.angle_at(turns, y.Q), Q)
     return {"q": y.q, "p": y.p, "Q": Q, "P": P, "S": y.S, "arg_det_Q": angle}
 
 

@@ -42,7 +42,7 @@ def angle_at(winding: Winding, Q: Float[Array, "d 2*d"]) -> Float[Array, ""]:
     # leaves the argument of the determinant as it is.
     shift = 32 * jnp.finfo(Q.dtype).eps * (winding.anchor @ winding.anchor.T)
     b = sense * (Q1 @ Q0.conj().T).imag + shift
-    Z = Q0.conj().T @ as_complex(linalg.solve(b, lax.stop_gradient(Q)))
+    Z = Q0.conj().T @ as_complex(linalg.accretive_solve(b, lax.stop_gradient(Q)))
     return winding.angle + linalg.accretive_arg_det(-1j * sense * Z) + sense * len(Q) * jnp.pi / 2
 
 

@@ -47,8 +47,6 @@ class Sampler:
         z, weights = densities.sample(
             self.density, self.packet.n, u[:, 0], u[:, 1].at[0].divide(ring)
         )
-        # Without the barrier XLA would redo the logarithms and sines for each point of a ring.
-        z, weights = lax.optimization_barrier((z, weights))
         z = z[:, :, None] * np.exp(2j * np.pi / ring * np.arange(ring))[None, None, :]
         z = jnp.concatenate([z.real, z.imag]).reshape(2 * d, -1, length)
         return z, jnp.repeat(weights, ring).reshape(-1, length)

@@ -19,13 +19,14 @@ from jaxtyping import Array, Float
 class Tuning(NamedTuple):
     tile: int  # numbers of state that go through the whole time loop together
     fold: int  # slices added elementwise before a sum
+    lanes: int  # the fewest small members to put on the last axis of a tile; 0 for never
     chunk: float  # bytes of state times steps in one call: a second or so of work
 
 
 # A CPU wants a tile that stays in its cache, and XLA's CPU reductions are slow, so sums are
 # mostly done as elementwise additions. An accelerator wants one large tile and few launches.
-CPU = Tuning(tile=2**14, fold=8, chunk=1e10)
-ACCELERATOR = Tuning(tile=2**26, fold=1, chunk=1e12)
+CPU = Tuning(tile=2**14, fold=8, lanes=64, chunk=1e10)
+ACCELERATOR = Tuning(tile=2**26, fold=1, lanes=0, chunk=1e12)
 
 _AXIS = "swpjax"
 
@@ -34,12 +35,23 @@ def tuning() -> Tuning:
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
-def folded_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
-    """The sum over the last axis, in the way that is fastest on this platform."""
+def _fold(terms: Float[Array, "... n"]) -> Float[Array, "... m"]:
     parts = jnp.split(terms, math.gcd(tuning().fold, terms.shape[-1]), axis=-1)
     while len(parts) > 1:
         parts = [left + right for left, right in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0].sum(-1)
+    return parts[0]
+
+
+def row_sums(tree: Any) -> Any:
+    """Each array summed over its last axis, in the way that is fastest on this platform.
+
+    The arrays must agree in that axis. After a first fold they share one buffer and one sum.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    folded = [_fold(x) for x in leaves]
+    sums = _fold(jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in folded])).sum(-1)
+    pieces = jnp.split(sums, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
+    return structure.unflatten(y.reshape(x.shape[:-1]) for x, y in zip(leaves, pieces, strict=True))
 
 
 def available() -> int:
@@ -48,23 +60,46 @@ def available() -> int:
 
 
 class Layout(NamedTuple):
-    """Items in equal tiles, the same number of them on each device."""
+    """Equal shares of some items for the devices, each taken in tiles of equal width."""
 
     devices: int
-    tiles: int  # on each device
-    width: int  # items in a tile
+    share: int
+    width: int
 
     @classmethod
-    def of(cls, items: int, widest: int, devices: int | None = None) -> "Layout":
-        devices = devices or available()
+    def of(cls, items: int, widest: int, spread: bool) -> "Layout":
+        devices = available() if spread else 1
         share = math.ceil(items / devices)
-        tiles = math.ceil(share / max(1, widest))
-        return cls(devices, tiles, math.ceil(share / tiles))
+        width = math.ceil(share / math.ceil(share / max(1, widest)))
+        # Whole vectors spare each inner loop its remainder.
+        return cls(devices, share, width if width < 32 else min(share, width + -width % 8))
 
     @property
-    def padded(self) -> int:
-        """The number of items once the last tiles are filled."""
-        return self.devices * self.tiles * self.width
+    def tiles(self) -> int:
+        return math.ceil(self.share / self.width)
+
+
+def map_tiles(function: Callable[[Any], Any], items: Any, layout: Layout) -> Any:
+    """Apply `function` to one device's `items` a tile at a time, along leading axes.
+
+    The last tile overlaps the one before, so results go straight to their place, unpadded.
+    """
+    if layout.tiles == 1:
+        return function(items)
+    function = jax.jit(function)  # so that asking for its shapes does not trace it twice
+    take = lambda start: jax.tree.map(
+        lambda x: lax.dynamic_slice_in_dim(x, start, layout.width), items
+    )
+
+    def fill(tile: Array, results: Any) -> Any:
+        start = jnp.minimum(tile * layout.width, layout.share - layout.width)
+        put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+        return jax.tree.map(put, results, function(take(start)))
+
+    blank = lambda x: jnp.zeros((layout.share, *x.shape[1:]), x.dtype)
+    return lax.fori_loop(
+        0, layout.tiles, fill, jax.tree.map(blank, jax.eval_shape(function, take(0)))
+    )
 
 
 def spread(work: Callable[[Any], Any], items: Any, devices: int) -> Any:

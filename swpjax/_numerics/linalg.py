@@ -58,19 +58,46 @@ def _sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return S, dS
 
 
+def _eliminate(X: Inexact[Array, "d k"]) -> tuple[Inexact[Array, "d k"], Inexact[Array, " d"]]:
+    """Gauss–Jordan elimination without pivoting, and its pivots.
+
+    It is safe where the Hermitian part of the leading square is positive, a property that Schur
+    complements keep. Under `vmap` it is elementwise, where LAPACK takes a call for each member.
+    """
+
+    def clear(X: Array, k: Array) -> tuple[Array, Array]:
+        pivot, row, column = X[k, k], X[k], X[:, k]
+        row = (row * (1 / pivot))[None, :]
+        return jnp.where(jnp.arange(len(X))[:, None] == k, row, X - column[:, None] * row), pivot
+
+    return (X / X[0, 0], X[0, :1]) if len(X) == 1 else lax.scan(clear, X, jnp.arange(len(X)))
+
+
+def accretive_solve(X: Float[Array, "d d"], Y: Float[Array, "d k"]) -> Float[Array, "d k"]:
+    """X⁻¹Y, for X with a positive symmetric part."""
+    d = len(X)
+    return _eliminate(jnp.hstack([X, Y]))[0][:, d:] if 1 < d <= 16 else solve(X, Y)
+
+
 def accretive_arg_det(X: Complex[Array, "d d"]) -> Float[Array, ""]:
     """The continuous branch of arg det X on matrices whose Hermitian part is positive.
 
-    Schur complements keep that property, so elimination needs no pivoting and each pivot lies
-    in the right half-plane, where its principal argument is continuous. Not differentiable.
+    Each pivot lies in the right half-plane, where its principal argument is continuous. The
+    result carries no derivative.
     """
+    return jnp.sum(jnp.angle(_eliminate(lax.stop_gradient(X))[1]))
 
-    def eliminate(X: Array, k: Array) -> tuple[Array, Array]:
-        return X - (X[:, k] / X[k, k])[:, None] * X[k][None, :], X[k, k]
 
-    X = lax.stop_gradient(X)
-    pivots = X if len(X) == 1 else lax.scan(eliminate, X, jnp.arange(len(X)))[1]
-    return jnp.sum(jnp.angle(pivots))
+@jax.custom_jvp
+def as_arg_det(angle: Float[Array, ""], X: Complex[Array, "d d"]) -> Float[Array, ""]:
+    """`angle`, which is known to be an argument of det X, with the derivative of one."""
+    return angle
+
+
+@as_arg_det.defjvp
+@precise
+def _as_arg_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return as_arg_det(*primals), jnp.sum(inverse(primals[1]).T * tangents[1]).imag
 
 
 def log_det(X: Complex[Array, "d d"], near: Float[Array, ""]) -> Complex[Array, ""]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from .._methods.base import Method, Observables, Run, Status, status_if
@@ -84,12 +85,17 @@ def run(problem: Problem) -> Solution:
     def run_from(state: Any) -> Run:
         first = method.export(system, state) if problem.record else None
 
-        def save(state: Any) -> tuple[dict[str, Array], Any]:
-            kept = problem.record and problem.record(first, method.export(system, state))
-            return method.measure(system, state, observables), kept
+        unpack = None
+
+        def save(state: Any) -> tuple[Array, Any]:
+            nonlocal unpack
+            # One row for all the means costs the loop one write, however many there are.
+            row, unpack = ravel_pytree(method.measure(system, state, observables))
+            return row, problem.record and problem.record(first, method.export(system, state))
 
         stepper = functools.partial(method._stepper, system, state)
-        last, (saves, states) = march(stepper, save, state, plan)
+        last, (rows, states) = march(stepper, save, state, plan)
+        saves = jax.vmap(unpack)(rows)  # pyright: ignore[reportArgumentType]
         return Run(saves, states, method.export(system, last), method.status(system, last))
 
     result = method._run(system, start, run_from)
@@ -115,6 +121,12 @@ def run(problem: Problem) -> Solution:
 
 
 def _finite(saves: dict[str, Array]) -> Bool[Array, ""]:
-    # A position or momentum that is once non-finite stays so, which spares reading them all.
-    watched = (x[-1] if name in ("position", "momentum") else x for name, x in saves.items())
+    # A position or momentum that is once non-finite stays so, which spares reading them all. The
+    # rest is summed over time by a product, which XLA does far faster than a reduction.
+    watched = (
+        x[-1]
+        if name in ("position", "momentum")
+        else jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1)
+        for name, x in saves.items()
+    )
     return jnp.all(jnp.array([jnp.isfinite(x).all() for x in watched]))

@@ -13,7 +13,7 @@ from .._methods.base import Method, Observables
 from .._model import parameters
 from .._model.parameters import Part
 from .._model.system import System
-from .._numerics import checks, devices
+from .._numerics import checks, devices, lanes
 from .._numerics.progress import progress_bar
 from .._numerics.transforms import compiled, tracing
 from .._solve.problem import Problem, pose, run
@@ -60,10 +60,8 @@ def sweep(
         "Save fewer times, or use `swpjax run`, which writes to disk as it goes.",
         limit=devices.host_memory(),
     )
-    if batch.chunks == 1 and not progress:
-        fields = batch.run(0, shape)
-    else:
-        fields = _gather(batch, progress)
+    at_once = tracing() or (batch.chunks == 1 and not progress)
+    fields = batch.run(0, shape) if at_once else _gather(batch, progress)
     solution = Solution(
         ts=jnp.asarray(problem.schedule.ts),
         method=type(problem.method).__name__,
@@ -82,6 +80,7 @@ class Batch(NamedTuple):
     members: Members
     size: int  # members in a chunk
     layout: devices.Layout
+    in_lanes: bool  # whether the members of a tile go on the last axis
     result: dict[str, Any]  # the shapes of one member's fields
 
     @classmethod
@@ -95,14 +94,21 @@ class Batch(NamedTuple):
         steps = 1 if tracing() else max(1, int(problem.schedule.count.sum()))
         largest = max(spread, int(min(by_memory, spread * tuning.chunk / (footprint * steps))))
         size = members.size if tracing() else math.ceil(members.size / -(-members.size // largest))
-        widest = tuning.tile * checks.real_dtype().itemsize // footprint
+        # About half of a member's state is not touched in a step.
+        widest = 2 * tuning.tile * checks.real_dtype().itemsize // footprint
+        in_lanes = tuning.lanes > 0 and widest >= 16 and size >= 8 * spread and not tracing()
         # Too few members to go round are run in turn, which lets each use all devices itself.
-        layout = devices.Layout.of(size, widest, spread if size >= spread else 1)
-        return cls(problem, members, size, layout, result)
+        layout = devices.Layout.of(size, max(widest, tuning.lanes * in_lanes), size >= spread)
+        return cls(problem, members, size, layout, in_lanes, result)
 
     @property
     def chunks(self) -> int:
         return math.ceil(self.members.size / self.size)
+
+    @property
+    def places(self) -> int:
+        """The members in a chunk, once it is filled up to give the devices equal shares."""
+        return self.layout.devices * self.layout.share
 
     def span(self, chunk: int) -> slice:
         return slice(chunk * self.size, min((chunk + 1) * self.size, self.members.size))
@@ -110,14 +116,14 @@ class Batch(NamedTuple):
     def run(self, chunk: int, shape: tuple[int, ...]) -> dict[str, Any]:
         """The fields of a chunk's members, in this shape. Spare places repeat the last member."""
         span = self.span(chunk)
-        values = self.members.take(
-            np.minimum(span.start + np.arange(self.layout.padded), span.stop - 1)
+        values = self.members.take(np.minimum(span.start + np.arange(self.places), span.stop - 1))
+        return _run_chunk(
+            self.problem, self.members.parts, values, self.layout, self.in_lanes, shape
         )
-        return _run_chunk(self.problem, self.members.parts, values, self.layout, shape)
 
     def fetch(self, chunk: int) -> dict[str, Any]:
         """The fields of a chunk's members, in a row and on the host."""
-        span, fields = self.span(chunk), self.run(chunk, (self.layout.padded,))
+        span, fields = self.span(chunk), self.run(chunk, (self.places,))
         return jax.tree.map(lambda x: np.asarray(x)[: span.stop - span.start], fields)
 
 
@@ -141,24 +147,28 @@ def _run_chunk(
     parts: tuple[Part, ...],
     values: list[Any],
     layout: devices.Layout,
+    in_lanes: bool,
     shape: tuple[int, ...],
 ) -> dict[str, Any]:
     def run_member(member: tuple[Any, list[Any]]) -> dict[str, Any]:
         return run(_member(problem, parts, member[1]))._members()
 
-    def run_device(members: tuple[Any, list[Any]]) -> dict[str, Any]:
-        return lax.map(run_member, members, batch_size=layout.width if layout.width > 1 else None)
+    def run_tile(members: tuple[Any, list[Any]]) -> dict[str, Any]:
+        if layout.width == 1:  # without `vmap`, under which a branch would run both sides
+            return lax.map(run_member, members)
+        return (lanes.vmap if in_lanes else jax.vmap)(run_member)(members)
 
-    # The numbering gives the map a length even in a study that sweeps nothing.
-    fields = devices.spread(run_device, (jnp.arange(layout.padded), values), layout.devices)
+    # The numbering gives the members an axis even in a study that sweeps nothing.
+    members = jnp.arange(layout.devices * layout.share), values
+    fields = devices.spread(
+        lambda x: devices.map_tiles(run_tile, x, layout), members, layout.devices
+    )
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(*shape, *x.shape[1:]), fields)
 
 
 def _gather(batch: Batch, progress: bool | None) -> dict[str, Any]:
     """Run the chunks in turn and collect them on the host."""
     count, shape = batch.members.size, batch.members.shape
-    if tracing():
-        return batch.run(0, shape)
     fields = jax.tree.map(lambda x: _aligned((count, *x.shape), x.dtype), batch.result)
     with progress_bar(count, type(batch.problem.method).__name__, " runs", progress) as bar:
         for chunk in range(batch.chunks):

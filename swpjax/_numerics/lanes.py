@@ -1,0 +1,216 @@
+"""`vmap` with the members on the last axis, where a CPU's vector lanes run along them.
+
+`jax.vmap` puts the members first, so the innermost loops run over a packet's two or three
+coordinates and cannot be vectorised. This interpreter evaluates the same program with a last
+axis for the members, and writes small sums and matrix products out as elementwise operations.
+It reaches into the user's potential too. Whatever it has no rule for goes through `jax.vmap`.
+
+It discards custom derivative rules, so it is only for programs that are not differentiated.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+# Sums of more terms than this are left to XLA's own reductions and matrix products.
+_MOST_TERMS = 40
+_BROADCASTING = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "complex"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"),
+}
+_REDUCTIONS = {
+    "reduce_sum": operator.add,
+    "reduce_max": jnp.maximum,
+    "reduce_and": operator.and_,
+}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class _Lanes(NamedTuple):
+    """A value that differs between members. All others are plain arrays."""
+
+    array: Any
+
+
+class _NoRule(Exception):
+    pass
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, _Lanes)
+
+
+def _bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+class _Interpreter:
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def wide(self, value: Any) -> Any:
+        if _varies(value):
+            return value.array
+        return lax.broadcast_in_dim(value, (*np.shape(value), self.width), range(np.ndim(value)))
+
+    def run(self, closed: Any, values: Sequence[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *values], strict=True))
+        read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+        for equation in jaxpr.eqns:
+            results = self.apply(equation, [*map(read, equation.invars)])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def apply(self, equation: JaxprEqn, values: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if not any(map(_varies, values)):
+            return _bind(equation, *values)
+        if name in _CALLS:
+            return self.run(equation.params[_CALLS[name]], values)
+        try:
+            if name in ("scan", "while", "cond"):
+                return getattr(self, f"_{name}")(equation, values)
+            return [_Lanes(self.operate(equation, values))]
+        except _NoRule:
+            pass
+        axes = [-1 if _varies(value) else None for value in values]
+        arrays = [value.array if _varies(value) else value for value in values]
+        mapped = functools.partial(jax.vmap, functools.partial(_bind, equation), in_axes=axes)
+        if name == "custom_vmap_call" and equation.outvars[0].aval.dtype == bool:  # pyright: ignore
+            return mapped(out_axes=None)(*arrays)  # `any_member`, which is the same for all
+        return [*map(_Lanes, mapped(out_axes=-1)(*arrays))]
+
+    def operate(self, equation: JaxprEqn, values: list[Any]) -> Any:
+        name, params = equation.primitive.name, equation.params
+        shape = (*getattr(equation.outvars[0].aval, "shape", ()), self.width)
+        if name in _BROADCASTING:
+            return _bind(
+                equation, *(jnp.broadcast_to(_ranked(self.wide(x), shape), shape) for x in values)
+            )[0]
+        if name == "broadcast_in_dim":
+            axes = (*params["broadcast_dimensions"], len(shape) - 1)
+            return lax.broadcast_in_dim(values[0].array, shape, axes)
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return values[0].array.reshape(shape)
+        if name == "transpose":
+            return values[0].array.transpose(*params["permutation"], len(shape) - 1)
+        if name == "concatenate":
+            return lax.concatenate([*map(self.wide, values)], params["dimension"])
+        if name in _REDUCTIONS:
+            return functools.reduce(_REDUCTIONS[name], _terms(values[0].array, params["axes"]))
+        if name == "dot_general":
+            return self.product(
+                *map(self.wide, values), *params["dimension_numbers"], shape
+            ).astype(
+                equation.outvars[0].aval.dtype  # pyright: ignore
+            )
+        raise _NoRule
+
+    def product(self, x: Any, y: Any, summed: Any, paired: Any, shape: tuple[int, ...]) -> Any:
+        if (math.prod(shape) // self.width) > _MOST_TERMS**2:
+            raise _NoRule
+        factors, start = [], len(paired[0])
+        for array, inner, outer in zip((x, y), summed, paired, strict=True):
+            free = [axis for axis in range(array.ndim - 1) if axis not in (*inner, *outer)]
+            array = array.transpose(*inner, *outer, *free, array.ndim - 1)
+            axes = *range(len(outer)), *range(start, start + len(free)), len(shape) - 1
+            factors.append(
+                [lax.broadcast_in_dim(t, shape, axes) for t in _terms(array, range(len(inner)))]
+            )
+            start += len(free)
+        return functools.reduce(operator.add, map(operator.mul, *factors))
+
+    # In a loop, integers that start alike are taken to be counters, and all else to vary.
+
+    def _carried(self, values: Sequence[Any]) -> list[Any]:
+        counter = lambda x: not _varies(x) and jnp.issubdtype(jnp.result_type(x), jnp.integer)
+        return [x if counter(x) else _Lanes(self.wide(x)) for x in values]
+
+    def _like(self, before: Sequence[Any], after: Sequence[Any]) -> list[Any]:
+        if any(_varies(new) and not _varies(old) for old, new in zip(before, after, strict=True)):
+            raise _NoRule
+        return [
+            _Lanes(self.wide(x)) if _varies(old) else x
+            for old, x in zip(before, after, strict=True)
+        ]
+
+    def _scan(self, equation: JaxprEqn, values: list[Any]) -> list[Any]:
+        params, body = equation.params, equation.params["jaxpr"]
+        # What is scanned over or stacked has one more axis outside the loop than inside.
+        unstacked = lambda outer, inner: sum(
+            a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
+        )
+        inputs = unstacked(equation.invars, body.jaxpr.invars)
+        carries = unstacked(equation.outvars, body.jaxpr.outvars)
+        constants, start = values[: inputs - carries], values[inputs - carries : inputs]
+
+        def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = self.run(body, [*constants, *carry, *xs])
+            return self._like(carry, results[:carries]), results[carries:]
+
+        options = {key: params[key] for key in ("length", "reverse", "unroll")}
+        carry, ys = lax.scan(step, self._carried(start), values[inputs:], **options)
+        return [*carry, *ys]
+
+    def _while(self, equation: JaxprEqn, values: list[Any]) -> list[Any]:
+        params = equation.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def proceed(carry: list[Any]) -> Any:
+            (flag,) = self.run(params["cond_jaxpr"], [*values[:first], *carry])
+            if _varies(flag):
+                raise _NoRule
+            return flag
+
+        def step(carry: list[Any]) -> list[Any]:
+            return self._like(
+                carry, self.run(params["body_jaxpr"], [*values[first:second], *carry])
+            )
+
+        return lax.while_loop(proceed, step, self._carried(values[second:]))
+
+    def _cond(self, equation: JaxprEqn, values: list[Any]) -> list[Any]:
+        if _varies(values[0]) or equation.params.get("branches_platforms"):
+            raise _NoRule
+        branch = lambda body: lambda: [*map(self.wide, self.run(body, values[1:]))]
+        return [*map(_Lanes, lax.switch(values[0], [*map(branch, equation.params["branches"])]))]
+
+
+def _ranked(array: Any, shape: tuple[int, ...]) -> Any:
+    return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+
+
+def _terms(array: Any, axes: Sequence[int]) -> list[Any]:
+    """The slices of `array` at each index of `axes`."""
+    sizes = [array.shape[axis] for axis in axes]
+    if not 0 < math.prod(sizes) <= _MOST_TERMS:
+        raise _NoRule
+    array = jnp.moveaxis(array, tuple(axes), tuple(range(len(sizes))))
+    return [array[index] for index in np.ndindex(*sizes)]
+
+
+def vmap(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`jax.vmap(function)`, for a function of one pytree of arrays."""
+
+    def mapped(members: Any) -> Any:
+        leaves = jax.tree.leaves(members)
+        member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(member)
+        interpreter = _Interpreter(len(leaves[0]))
+        results = interpreter.run(program, [_Lanes(jnp.moveaxis(x, 0, -1)) for x in leaves])
+        results = [jnp.moveaxis(interpreter.wide(x), -1, 0) for x in results]
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return mapped
