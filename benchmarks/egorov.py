@@ -1,6 +1,7 @@
 """The Egorov average, beside C, NumPy, plain JAX and plain Monte Carlo."""
 
 import ctypes
+import functools
 import shutil
 import subprocess
 import tempfile
@@ -144,13 +145,17 @@ def time_to_accuracy():
             if error <= limit:
                 method = kind(count)
                 jax.clear_caches()
-                return count, error, timed(lambda: run(method))
+                return count, error, timed(functools.partial(run, method))
         raise AssertionError("no sample count reaches the error")
 
     count, error, ours = search(swp.Egorov, 2 ** np.arange(7, 14))
     counts = np.round(2 ** np.arange(sized(16, 11), 22, 0.5))
     their_count, their_error, theirs = search(MonteCarlo, counts)
     yield row(
-        "Egorov to an error of 1e-3 at t = 1", ours, "Monte Carlo, same kernel", theirs, speedup=100,
-        check=f"{error:.0e} with {count} samples, {their_error:.0e} with {their_count:,.0f}",
-    )  # fmt: skip
+        "Egorov to an error of 1e-3 at t = 1",
+        ours,
+        "Monte Carlo, same kernel",
+        theirs,
+        speedup=100,
+        check=f"{error:.0e} with {count:,}, {their_error:.0e} with {their_count:,.0f} samples",
+    )

@@ -88,7 +88,7 @@ def fastest(candidates, error, limit):
 def row(
     job, ours, beside=None, theirs=None, *, target="", met=None, check="", agrees=True, speedup=None
 ):
-    """One line of the table. `speedup` is the least ratio of their time to ours that is the target."""
+    """One line of the table. `speedup` is a target for the ratio of their time to ours."""
     ratio = theirs.seconds / ours.seconds if theirs else None
     if speedup:
         target = f"≥ {speedup:g}× faster" if speedup > 1 else f"≤ {1 / speedup:.3g}× its time"

@@ -1,5 +1,8 @@
 """Differentiable semiclassical wave packet dynamics in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import basis, geometry, potentials
 from ._app.results import open_result
 from ._methods.adaptive import Adaptive
@@ -21,6 +24,9 @@ from ._workflows.fitting.result import FitResult
 from ._workflows.spectra import Spectrum, autocorrelation, spectrum
 from ._workflows.sweep import sweep
 from ._workflows.vibrations import eigenstates, harmonic_packet
+
+if _typing.TYPE_CHECKING:
+    from . import plot, units
 
 __version__ = "0.1.0"
 
@@ -50,8 +56,17 @@ __all__ = [
     "harmonic_packet",
     "open_result",
     "overlap",
+    "plot",
     "potentials",
     "solve",
     "spectrum",
     "sweep",
+    "units",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # These two load Matplotlib and SciPy's constants, which most programs never need.
+    if name in ("plot", "units"):
+        return _importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -92,7 +92,7 @@ def test_the_fixed_frame_refuses_a_packet_that_it_cannot_hold():
 @pytest.mark.parametrize("mass", [np.array([1.0, 4.0]), MASS])
 def test_a_harmonic_well_is_solved_exactly_with_its_phase(mass):
     system, ts = swp.System(Harmonic(K), mass), np.linspace(0, 5, 3)
-    grid = swp.Grid([(-4, 4)] * 2, 256, order=6)
+    grid = swp.Grid([(-4, 4), (-3, 3)], (160, 256), order=6)
     exact = swp.solve(system, PLANE, ts, dt=0.125, method=grid)
     packet = swp.solve(system, PLANE, ts, dt=0.125, method=swp.Semiclassical(6))
     close(packet.final(exact.final.points), exact.final.values, 1e-7)

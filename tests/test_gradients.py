@@ -10,29 +10,37 @@ import swpjax as swp
 from swpjax.basis import cube, simplex
 
 TS = np.array([0, 0.05, 0.4])
+# The potential, the mass, q, p, A, B and ħ. In the plane, B = I has a repeated eigenvalue.
+START = jnp.array([0.3, 1.0, 0.3, -0.2, 0.0, 0.0, 1.0, 0.1])
 METHODS = {
-    "transported": swp.Semiclassical(),
-    "fixed": swp.Semiclassical(frame="fixed"),
-    "classical": swp.Classical(4),
-    "heller": swp.Heller(),
-    "egorov": swp.Egorov(500),
-    "grid": swp.Grid([(-2.5, 2.5)] * 2, 48),
-    "adaptive": swp.Adaptive(rtol=1e-11, atol=1e-12, max_steps=255),
-    "hagedorn": swp.Hagedorn(simplex(2, 4), tolerance=1),
+    "transported": lambda d: swp.Semiclassical(),
+    "fixed": lambda d: swp.Semiclassical(frame="fixed"),
+    "classical": lambda d: swp.Classical(4),
+    "heller": lambda d: swp.Heller(),
+    "egorov": lambda d: swp.Egorov(500),
+    "grid": lambda d: swp.Grid([(-2.5, 2.5)] * d, 48),
+    "adaptive": lambda d: swp.Adaptive(rtol=1e-11, atol=1e-12, max_steps=255),
+    "hagedorn": lambda d: swp.Hagedorn(simplex(d, 4), tolerance=1),
 }
-# The potential, two masses, q, p, A, B and ħ. B = I has a repeated eigenvalue.
-START = jnp.array([0.3, 1.0, 1.0, 0.3, -0.2, 0.0, 0.0, 1.0, 0.1])
 
 
-def outcome(method):
+def each_method(*slow):
+    marks = {name: [pytest.mark.slow] * (name in slow) for name in METHODS}
+    return pytest.mark.parametrize("name", [pytest.param(x, marks=marks[x]) for x in METHODS])
+
+
+def outcome(name, d):
     def function(z):
-        c, m1, m2, q, p, a, b, diagonal, hbar = z
-        potential = lambda x: x @ x / 2 + c * jnp.sin(x[0]) * x[1] ** 2
-        A, B = [[a, a], [a, 0.0]], [[diagonal, b], [b, 1.0]]
-        packet = swp.WavePacket([q, 0.1], [0.0, p], hbar, (1, 0), A=A, B=B)
-        run = swp.solve(swp.System(potential, [m1, m2]), packet, TS, dt=0.05, method=method)
-        total = run.position[-1, 0] + run.momentum[1:, 1].sum() ** 2 + run.energy[-1]
-        return total + (run.final(np.array([0.1, 0.2])).imag if callable(run.final) else 0)
+        c, mass, q, p, a, b, diagonal, hbar = z
+        potential = lambda x: x @ x / 2 + c * jnp.sin(x[0]) * x[-1] ** 2
+        A, B = jnp.array([[a, a], [a, 0.0]]), jnp.array([[diagonal, b], [b, 1.0]])
+        packet = swp.WavePacket(
+            [q, 0.1][:d], [p, 0][:d], hbar, (1, 0)[:d], A=A[:d, :d], B=B[:d, :d]
+        )
+        system = swp.System(potential, [mass, 1.0][:d])
+        run = swp.solve(system, packet, TS, dt=0.05, method=METHODS[name](d))
+        total = run.position[-1, 0] + run.momentum[1:, -1].sum() ** 2 + run.energy[-1]
+        return total + (run.final(np.full(d, 0.2)).imag if callable(run.final) else 0)
 
     return function
 
@@ -41,9 +49,9 @@ def differences(function, z, h=1e-5):
     return np.array([(function(z + e) - function(z - e)) / (2 * h) for e in h * np.eye(len(z))])
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_every_method(name):
-    function, batch = outcome(METHODS[name]), jnp.stack([START, START + 0.01])
+@each_method("fixed", "heller", "adaptive", "hagedorn")
+def test_forward_reverse_and_batched(name):
+    function, batch = outcome(name, 1), jnp.stack([START, START + 0.01])
     direction = jnp.linspace(-1, 1, len(START))
     forward = jax.jit(lambda z: jax.jvp(function, (z,), (direction,)))
     expected = np.array([differences(lambda z: forward(z)[0], z, 2e-6) for z in batch])
@@ -52,8 +60,15 @@ def test_every_method(name):
     close(jax.jit(jax.grad(lambda z: jax.vmap(function)(z).sum()))(batch), expected, 1e-6)
 
 
+@each_method("fixed", "heller", "egorov", "grid", "adaptive", "hagedorn")
+def test_at_a_repeated_eigenvalue(name):
+    both = jax.jit(jax.value_and_grad(outcome(name, 2)))
+    close(both(START)[1], differences(lambda z: both(z)[0], START, 2e-6), 1e-6)
+
+
+@pytest.mark.slow
 def test_the_hessian_at_a_repeated_eigenvalue():
-    function = outcome(swp.Semiclassical())
+    function = outcome("transported", 2)
     gradient = jax.jit(jax.grad(function))
     close(
         jax.jit(jax.hessian(function))(START), differences(gradient, START, 1e-6), 1e-6, rtol=1e-7

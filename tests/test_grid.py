@@ -64,7 +64,7 @@ def test_a_start_that_the_grid_cannot_hold(q, p, B, status):
 def test_aliasing_says_what_to_change():
     grid = swp.Grid([(-2.5, 2)], 128)
     for packet in swp.WavePacket(0.25, 1, 0.01), swp.WavePacket(0.6, 0, 0.01):
-        with pytest.raises(swp.SolveError, match="aliases. Use more points"):
+        with pytest.raises(swp.SolveError, match=r"aliases\. Use more points"):
             swp.solve(WELL, packet, [0, 1], dt=0.01, method=grid)
 
 

@@ -144,7 +144,7 @@ def test_the_lines_of_iodine():
     energies = morse[:, None] + np.linspace(-20, 20, 401)
     spectrum = swp.spectrum(
         upper, states[0], np.linspace(0, 2000, 1001) * femtosecond, dt=2 * femtosecond,
-        method=swp.Grid([(1.9 * angstrom, 26 * angstrom)], 2048, order=4),
+        method=swp.Grid([(1.7 * angstrom, 36 * angstrom)], 3072, order=4),
         energies=energies.ravel() * wavenumber,
     )  # fmt: skip
     peaks = energies[np.arange(len(v)), np.reshape(spectrum.intensity, energies.shape).argmax(1)]
@@ -152,7 +152,7 @@ def test_the_lines_of_iodine():
 
 
 def test_the_fundamentals_of_water():
-    """The quartic field of Chem. Phys. 54, 365 (1981), against a diagonalisation in 10³ functions."""
+    """The field of Chem. Phys. 54, 365 (1981), against a diagonalisation in 10³ functions."""
     omega = np.array([1639.13, 3799.52, 3899.80])
     terms = {
         "111": -58.7, "112": -46.4, "122": 60.2, "222": -301.3, "133": 116.5, "233": -906.7,

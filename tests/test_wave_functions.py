@@ -108,7 +108,7 @@ def test_index_sets():
 
 def test_what_cannot_be_combined():
     one = swp.WavePacket(0, 0, 1, 3)
-    with pytest.raises(ValueError, match="ket.hbar must equal"):
+    with pytest.raises(ValueError, match=r"ket\.hbar must equal"):
         swp.overlap(one, swp.WavePacket(0, 0, 2))
     with pytest.raises(ValueError, match="dimension"):
         swp.overlap(one, swp.WavePacket([0, 0], [0, 0], 1))

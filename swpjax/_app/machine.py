@@ -1,6 +1,10 @@
 """JAX's global settings for the command line. The library itself changes none."""
 
+import contextlib
+import hashlib
 import os
+import platform
+import warnings
 from pathlib import Path
 
 import jax
@@ -11,21 +15,36 @@ def _cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def _processor() -> str:
+    """A short name for this CPU's instruction set, as a cluster's nodes may share one home."""
+    features = platform.machine() + platform.processor()
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
 def _enable_cache() -> None:
     if not jax.config.jax_compilation_cache_dir:  # pyright: ignore[reportAttributeAccessIssue]
         try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "swpjax")
+            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            folder = Path(home, "swpjax", _processor())
             folder.mkdir(parents=True, exist_ok=True)
         except (OSError, RuntimeError):
             return  # A job without a writable home just compiles each time.
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # An entry that cannot be read or written only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # jaxlib 0.10 takes LLVM's tuning hints for missing CPU features, and logs it at every load.
+    if "JAX_LOGGING_LEVEL" not in os.environ:
+        jax.config.update("jax_logging_level", "CRITICAL")
 
 
 def configure(precision: str = "auto", cluster: dict[str, object] | None = None) -> None:
     """Use every core, the compilation cache, and float64 if the device has it.
 
-    `cluster` holds the arguments of `jax.distributed.initialize`. Call this before any array is made.
+    `cluster` holds the arguments of `jax.distributed.initialize`. Call this before using JAX.
     """
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
         "XLA_FLAGS", ""

@@ -80,7 +80,10 @@ def _draw(
     ).assign_coords(method=list(results))
     figures = {"potential.png": plots.potential(system, (-3, 0.9), packet)}
     for hbar in HBARS:
-        figures[f"phase_space_hbar_{hbar:g}.png"] = plots.phase_space(together.sel(hbar=hbar))
+        figure = plots.phase_space(together.sel(hbar=hbar))
+        for ax in figure.axes:  # a packet that has broken down leaves the picture, as in the paper
+            ax.set_ylim(*np.clip(ax.get_ylim(), -3, 3))
+        figures[f"phase_space_hbar_{hbar:g}.png"] = figure
     figures["energy.png"] = plots.time_series(together.sel(hbar=0.025), "energy")
     for name, figure in figures.items():
         figure.savefig(folder / name, dpi=130)

@@ -84,7 +84,8 @@ def _panels(
         grid = np.array([ax])
     else:
         lengths = [n for n in sizes.values() if n > 1]
-        columns = lengths[-1] if len(lengths) > 1 and lengths[-1] <= 6 else math.ceil(count**0.5)
+        by_last_axis = lengths[-1] <= 6 and lengths != [4]
+        columns = lengths[-1] if by_last_axis else math.ceil(count**0.5)
         rows = math.ceil(count / columns)
         size = 4.0 * columns, 3.1 * rows + 0.4
         figure, grid = plt.subplots(
@@ -148,7 +149,8 @@ def potential(
     classical energy.
     """
     figure, ax = _axes(ax)
-    x = np.linspace(*checks.vector("bounds", np.ravel(bounds), 2), 400)
+    low, high = checks.vector("bounds", np.ravel(bounds), 2)
+    x = np.linspace(low, high, 400)
     points = np.tile([0.0] if packet is None else packet.q, (len(x), 1))
     points[:, 0] = x
     V = np.asarray(jax.vmap(system.potential_energy)(points))  # pyright: ignore[reportArgumentType]

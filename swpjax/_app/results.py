@@ -1,6 +1,7 @@
-"""Result files: netCDF, laid out as docs/batch.md describes."""
+"""Result files: netCDF, laid out as docs/result-files.md describes."""
 
 import importlib.metadata
+import io
 import os
 import platform
 from collections.abc import Iterable, Iterator
@@ -50,46 +51,82 @@ def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[tupl
         yield (), 1
 
 
+class _ShieldedFile(io.FileIO):
+    """A file that keeps write errors from HDF5, which crashes after one, and raises on closing."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return size or 0
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            if self.error:
+                raise self.error
+            os.fsync(self.fileno())
+        finally:
+            self.close()
+
+
 def write(path: Path, study: Study, pieces: Iterable[Piece]) -> None:
     """Write a result a piece at a time, so that it never has to fit in memory."""
     import h5netcdf
+
+    shape = study.members.shape
+    with _ShieldedFile(path, "w+") as raw, h5netcdf.File(raw, "w") as file:
+        axes = _write_labels(file, study)
+        for method, span, variables in pieces:
+            if raw.error:
+                return
+            for name, values in variables.items():
+                if name not in file.variables:
+                    along = ("method", *axes, *("time", "dof")[: values.ndim - 1])
+                    fill = None if name == "status" else np.nan
+                    file.create_variable(name, along, values.dtype, fillvalue=fill)
+                rest = values
+                for box, count in _boxes(span.start, span.stop, shape):
+                    block = rest[:count].reshape(-1, *shape[len(box) :], *values.shape[1:])
+                    file.variables[name][method, *box] = block if shape else block[0]
+                    rest = rest[count:]
+        file.variables["status"].attrs.update(labelled.status_attributes())
+
+
+def _write_labels(file: Any, study: Study) -> tuple[str, ...]:
+    """Write the attributes and coordinates. Returns the names of the sweep's axes."""
     import h5py
 
-    shape, d = study.members.shape, study.packet.dimension
-    axes, coordinates = labelled.sweep_axes(study.members.over, len(shape))
-    coordinates |= {"time": (("time",), study.ts), "dof": (("dof",), np.arange(d))}
-    # Through a Python file, a full disk is an ordinary OSError and not a crash inside HDF5.
-    with path.open("w+b") as raw:
-        with h5netcdf.File(raw, "w") as file:
-            file.attrs.update({_VERSION_KEY: FORMAT_VERSION, "study": study.text} | environment())
-            file.attrs["seed"] = ", ".join(f"{name}: {seed}" for name, seed in study.seeds.items())
-            if study.potential_source:
-                file.attrs["potential_source"] = study.potential_source
-            file.dimensions.update(method=len(study.methods), **dict(zip(axes, shape, strict=True)))
-            labels = np.array(list(study.methods), object)
-            file.create_variable("method", ("method",), h5py.string_dtype(), data=labels)
-            for name, (along, values) in coordinates.items():
-                sizes = zip(along, values.shape, strict=True)
-                file.dimensions.update({key: n for key, n in sizes if key not in file.dimensions})
-                file.create_variable(name, along, data=values)
-            if extra := [name for name in coordinates if name not in file.dimensions]:
-                file.attrs["coordinates"] = " ".join(extra)
+    file.attrs.update({_VERSION_KEY: FORMAT_VERSION, "study": study.text} | environment())
+    seeds = ", ".join(f"{name}: {seed}" for name, seed in study.seeds.items())
+    file.attrs["seed"] = seeds or "none"
+    if study.potential_source:
+        file.attrs["potential_source"] = study.potential_source
 
-            for method, span, variables in pieces:
-                for name, values in variables.items():
-                    if name not in file.variables:
-                        along = ("method", *axes, *("time", "dof")[: values.ndim - 1])
-                        fill = None if name == "status" else np.nan
-                        file.create_variable(name, along, values.dtype, fillvalue=fill)
-                    done = 0
-                    for box, count in _boxes(span.start, span.stop, shape):
-                        block = values[done : done + count]
-                        block = block.reshape(-1, *shape[len(box) :], *values.shape[1:])
-                        file.variables[name][method, *box] = block if shape else block[0]
-                        done += count
-            file.variables["status"].attrs.update(labelled.status_attributes())
-        raw.flush()
-        os.fsync(raw.fileno())
+    shape, labels = study.members.shape, np.array(list(study.methods), object)
+    axes, coordinates = labelled.sweep_axes(study.members.over, len(shape))
+    coordinates["time"] = ("time",), study.ts
+    coordinates["dof"] = ("dof",), np.arange(study.packet.dimension)
+    file.dimensions.update(method=len(labels), **dict(zip(axes, shape, strict=True)))
+    file.create_variable("method", ("method",), h5py.string_dtype(), data=labels)
+    for name, (along, values) in coordinates.items():
+        sizes = zip(along, values.shape, strict=True)
+        file.dimensions.update({key: n for key, n in sizes if key not in file.dimensions})
+        file.create_variable(name, along, data=values)
+    if extra := [name for name in coordinates if name not in file.dimensions]:
+        file.attrs["coordinates"] = " ".join(extra)
+    return axes
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":

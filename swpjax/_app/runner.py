@@ -59,7 +59,7 @@ def run(
         with progress_bar(int(counts.sum()), "", " runs", leader, int(counts[done].sum())) as bar:
             for task in np.flatnonzero(~done):
                 m, chunk = tasks[task]
-                bar.set_description(names[m])
+                bar.set_description(names[m], refresh=False)
                 solution = Solution(ts=study.ts, method=names[m], **batches[m].fetch(chunk))  # pyright: ignore
                 with _on_all_processes():
                     if leader:

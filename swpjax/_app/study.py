@@ -195,8 +195,8 @@ def _sweep(table: Any) -> tuple[dict[str, Any], str]:
                 checks.require(
                     "count", count <= MOST_MEMBERS, count, f"be at most {MOST_MEMBERS:,}"
                 )
-                ends = (checks.finite(key, span[key]) for key in ("start", "stop"))
-                values = np.linspace(*ends, count)
+                start, stop = (checks.finite(key, span[key]) for key in ("start", "stop"))
+                values = np.linspace(start, stop, count)
         listed = isinstance(values, list | np.ndarray) and len(values) > 0
         checks.require(name, listed, values, "be a list of values, or {start, stop, count}")
         over[name] = values

@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
     FRAME_ROTATED = 7
 
 
-def status_if(failed: Array, status: Status, otherwise: Any = Status.OK) -> Int[Array, ""]:
+def status_if(failed: Any, status: Status, otherwise: Any = Status.OK) -> Int[Array, ""]:
     return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 

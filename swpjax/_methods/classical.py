@@ -48,6 +48,9 @@ class Classical(Newtonian):
         order: 2 (Störmer–Verlet), 4, 6 or 8.
     """
 
+    def __init__(self, order: int = 2) -> None:
+        super().__init__(order)
+
     def init(self, system: System, start: Any) -> Particles:
         wanted = "a WavePacket, or the final state of a Classical run"
         checks.instance("packet", start, WavePacket | PhasePoint, wanted)

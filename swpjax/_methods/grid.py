@@ -109,7 +109,7 @@ class Grid(Method):
         return self._watch(Wave(psi, status, V, T, start.hbar, periodic), _transform(psi))
 
     def _sample(self, start: Framed, x: Array, periodic: Array) -> tuple[Array, Array]:
-        """ψ on the grid, and a failure if its centre is out of range, where no edge would see it."""
+        """ψ on the grid, and a failure if its centre is out of range, unseen by any edge."""
         low, high = np.array(self.bounds).T
         flat = x.reshape(-1, len(low))
         turns = jnp.round((flat - lax.stop_gradient(start.q)[None]) / (high - low)[None])

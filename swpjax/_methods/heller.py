@@ -19,6 +19,9 @@ class Heller(ThawedSplitting):
         order: 2, 4, 6 or 8.
     """
 
+    def __init__(self, order: int = 2) -> None:
+        super().__init__(order)
+
     def _forces(self, system: System, state: Thawed) -> tuple[Forces, Float[Array, ""]]:
         q, Q = state.path.q, state.path.Q
         potential, local = corrected_potential(system, q, covariance(Q, state.variances))

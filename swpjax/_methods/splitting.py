@@ -21,7 +21,7 @@ class Splitting(Method):
 
     order: int = eqx.field(static=True)
 
-    def __init__(self, order: int = 2) -> None:
+    def __init__(self, order: int) -> None:
         self.order = checks.choice("order", order, composition.ORDERS)
 
     @abc.abstractmethod

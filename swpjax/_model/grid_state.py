@@ -15,7 +15,7 @@ Bounds = tuple[tuple[float, float], ...]
 
 
 def axes(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
-    """The points of each axis. The upper bound is the lower one's periodic image, so is left out."""
+    """The points of each axis. The upper bound, the lower one's periodic image, is left out."""
     return [
         low + (high - low) / n * jnp.arange(n, dtype=float)
         for (low, high), n in zip(bounds, shape, strict=True)

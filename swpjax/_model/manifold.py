@@ -140,7 +140,7 @@ class Manifold(eqx.Module):
 
     @precise
     def angular_momentum(self, y: Parameters | Reduced) -> Float[Array, "d d"]:
-        r"""$J_{jk} = \langle x_j p_k - x_k p_j \rangle = (qp^T - pq^T + \frac\hbar2 [G, A])_{jk}$."""
+        r"""$\langle x_j p_k - x_k p_j \rangle = (qp^T - pq^T + \frac\hbar2 [G, A])_{jk}$."""
         moments = jnp.outer(y.q, y.p) + self.hbar / 2 * self._G(y) @ y.A
         return moments - moments.T
 

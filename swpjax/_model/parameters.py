@@ -25,13 +25,13 @@ _INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]")
 
 
 class Part(NamedTuple):
-    """A named array, or the entries `index` of it."""
+    """A named array, or some `entries` of it, written as an index."""
 
     key: str
-    index: str = ""
+    entries: str = ""
 
     def __str__(self) -> str:
-        return self.key + (f"[{self.index}]" if self.index else "")
+        return self.key + (f"[{self.entries}]" if self.entries else "")
 
     @property
     def where(self) -> tuple[Any, ...]:
@@ -39,7 +39,7 @@ class Part(NamedTuple):
             ends = [int(end) if end.strip() else None for end in text.split(":")]
             return slice(*ends) if ":" in text else int(text)
 
-        return tuple(map(parse, self.index.split(","))) if self.index else (...,)
+        return tuple(map(parse, self.entries.split(","))) if self.entries else (...,)
 
 
 def _key(path: Any) -> str:
@@ -73,7 +73,7 @@ def value(system: System, start: Any, key: str) -> Any:
 
 
 def resolve(argument: str, name: Any, known: Mapping[str, tuple[int, ...]]) -> list[Part]:
-    """The arrays that `name` stands for. A module within the potential stands for all of its own."""
+    """The arrays that `name` stands for. A module in the potential stands for all its own."""
     checks.instance(f"Each name in {argument}", name, str, "text")
     for full in name, f"{POTENTIAL}.{name}":
         if keys := [key for key in known if re.fullmatch(re.escape(full) + r"([.\[].*)?", key)]:
@@ -99,7 +99,7 @@ def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[Sys
     """The system and the start with these values, which are not checked."""
     new = {}
     for part, entries in values.items():
-        if part.index:
+        if part.entries:
             whole = jnp.asarray(new.get(part.key, value(system, start, part.key)))
             whole = whole if part.key == "n" else whole.astype(float)
             changed = whole.at[part.where].set(entries)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._numerics.checks import is_traced
+
 
 class State(eqx.Module):
     """A state at one time, or a stack of them with leading axes, which indexing takes apart."""
@@ -35,7 +37,7 @@ class State(eqx.Module):
 
 def select(tree: Any, shape: tuple[int, ...], index: Any) -> Any:
     """Index the leading axes of every leaf, raising where JAX would clamp the index."""
-    if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
+    if not any(map(is_traced, jax.tree.leaves(index))):
         np.broadcast_to(False, shape)[index]
     index = index if isinstance(index, tuple) else (index,)
     return jax.tree.map(lambda leaf: leaf[*index, *[slice(None)] * (leaf.ndim - len(shape))], tree)

@@ -10,6 +10,7 @@ from collections.abc import Collection
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -130,7 +131,7 @@ def integer(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} sets a shape, so it must be a plain integer, but it is traced.")
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):
         value = scalar(name, value)
-    require(name, value == int(value) and value >= least, value, f"be an integer ≥ {least}")
+    require(name, value == int(value) and int(value) >= least, value, f"be an integer ≥ {least}")
     return int(value)
 
 

@@ -112,17 +112,18 @@ class _Interpreter:
             return functools.reduce(_REDUCTIONS[name], _terms(values[0].array, params["axes"]))
         if name == "dot_general":
             return self.product(
-                *map(self.wide, values), *params["dimension_numbers"], shape
+                [*map(self.wide, values)], params["dimension_numbers"], shape
             ).astype(
                 equation.outvars[0].aval.dtype  # pyright: ignore
             )
         raise _NoRule
 
-    def product(self, x: Any, y: Any, summed: Any, paired: Any, shape: tuple[int, ...]) -> Any:
+    def product(self, arrays: list[Any], dimensions: Any, shape: tuple[int, ...]) -> Any:
+        summed, paired = dimensions
         if (math.prod(shape) // self.width) > _MOST_TERMS**2:
             raise _NoRule
         factors, start = [], len(paired[0])
-        for array, inner, outer in zip((x, y), summed, paired, strict=True):
+        for array, inner, outer in zip(arrays, summed, paired, strict=True):
             free = [axis for axis in range(array.ndim - 1) if axis not in (*inner, *outer)]
             array = array.transpose(*inner, *outer, *free, array.ndim - 1)
             axes = *range(len(outer)), *range(start, start + len(free)), len(shape) - 1

@@ -27,7 +27,9 @@ def _series(F: Array, c: Array, pieces: Array) -> Array:
         return k + 1, term, total + term
 
     def piece(_: Array, c: Array) -> Array:
-        return lax.while_loop(lambda carry: size(carry[1]) > floor, add_term, (1.0, c, c))[2]
+        return lax.while_loop(lambda carry: size(carry[1]) > floor, add_term, (jnp.ones(()), c, c))[
+            2
+        ]
 
     return lax.fori_loop(0, pieces.astype(int), piece, c)
 

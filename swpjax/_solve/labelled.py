@@ -34,7 +34,7 @@ def variables(solution: Any) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Each saved array, with the names of the axes that follow the sweep's."""
     rank = np.ndim(solution.status)
     saves = {name: getattr(solution, name) for name in ("position", "momentum", "energy")}
-    result = {"status": ((), np.asarray(solution.status))}
+    result: dict[str, Any] = {"status": ((), np.asarray(solution.status))}
     for name, values in (saves | solution.observables).items():
         inner = tuple(f"{name}_index_{i}" for i in range(values.ndim - rank - 1))
         axes = ("time", "dof") if name in ("position", "momentum") else ("time", *inner)

@@ -22,8 +22,8 @@ def march(
     `stepper(h)` is the function that takes a step of length h. Where a derivative may be asked
     for, states are kept only every √steps steps, and the reverse pass recomputes those between.
     """
-    even = stepper(plan.step) if plan.step.ndim == 0 else None
-    block = math.isqrt(len(plan.count) * (plan.room or 0)) + 1
+    even = stepper(plan.dt) if plan.dt.ndim == 0 else None
+    block = math.isqrt(len(plan.steps) * (plan.room or 0)) + 1
 
     def leg(state: Any, xs: tuple[Array, Array | None]) -> tuple[Any, Any]:
         count, h = xs
@@ -39,7 +39,7 @@ def march(
         state, _ = _scan(maybe_step, state, count - jnp.arange(plan.room, dtype=count.dtype), block)
         return state, _recomputed(save)(state)
 
-    legs = plan.count, None if even else plan.step
+    legs = plan.steps, None if even else plan.dt
     state, saves = _scan(leg, state, legs, block // plan.room if plan.room else 0)
     if plan.saved is not None:
         saves = jax.tree.map(lambda x: x[plan.saved], saves)

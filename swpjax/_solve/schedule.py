@@ -17,8 +17,8 @@ class Schedule(NamedTuple):
     """Legs of equal steps, with a measurement after each. The first leg has no steps."""
 
     ts: Float[Array, " saves"]
-    step: Float[Array, "*legs"]  # a single number if all steps are equal
-    count: Int[Array, " legs"]
+    dt: Float[Array, "*legs"]  # a single number if all steps are equal
+    steps: Int[Array, " legs"]
     # Reverse mode needs loops of fixed length. For it, all legs have room for this many steps,
     # a long interval takes several legs, and `saved` lists the legs that end at a save time.
     room: int | None = None
@@ -62,12 +62,12 @@ def schedule(ts: Any, dt: Any) -> Schedule:
 
 def _in_fixed_legs(plan: Schedule) -> Schedule:
     """Cut the intervals into legs of at most the mean interval, which at most doubles them."""
-    room = max(1, -(-int(plan.count.sum()) // max(1, len(plan.count) - 1)))
-    legs = np.maximum(-(-plan.count // room), 1)
+    room = max(1, -(-int(plan.steps.sum()) // max(1, len(plan.steps) - 1)))
+    legs = np.maximum(-(-plan.steps // room), 1)
     saved = np.cumsum(legs) - 1
     count = np.full(legs.sum(), room, np.int32)
-    count[saved] = plan.count - (legs - 1) * room
-    step = np.repeat(plan.step, legs) if plan.step.ndim else plan.step
+    count[saved] = plan.steps - (legs - 1) * room
+    step = np.repeat(plan.dt, legs) if plan.dt.ndim else plan.dt
     return Schedule(plan.ts, step, count, room, saved if legs.max() > 1 else None)  # pyright: ignore
 
 

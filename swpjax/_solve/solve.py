@@ -89,7 +89,7 @@ def warn_of_phase(problem: Problem, solution: Solution) -> None:
     plan = problem.schedule
     action = np.abs(np.asarray(energy)[..., 0]) * abs(float(plan.ts[-1] - plan.ts[0]))
     action += np.abs(np.asarray(getattr(final, "S", 0.0)))
-    drift = np.finfo(np.float32).eps * np.sqrt(plan.count.sum()) * action / np.asarray(final.hbar)
+    drift = np.finfo(np.float32).eps * np.sqrt(plan.steps.sum()) * action / np.asarray(final.hbar)
     worst = np.max(drift, where=np.asarray(solution.ok), initial=0)
     if worst > 0.1:
         warnings.warn(

@@ -59,7 +59,7 @@ def members(system: System, start: Any, over: Any, mode: str) -> Members:
 def _shaped(label: str, part: Part, array: Any, shape: tuple[int, ...]) -> Any:
     """`array`, with each value checked as its constructor would, and given the `shape`."""
     xp = jnp if checks.is_traced(array) else np
-    if not part.index:
+    if not part.entries:
         if part.key in ("A", "B"):
             check = checks.symmetric if part.key == "A" else checks.positive_definite
             return xp.stack([check(label, value, shape[0]) for value in array])

@@ -91,7 +91,7 @@ class Batch(NamedTuple):
         tuning, footprint, spread = devices.tuning(), devices.size_of(state), devices.available()
         # XLA holds a result in about three copies while it rearranges it.
         by_memory = memory / (3 * devices.size_of(result) + footprint)
-        steps = 1 if tracing() else max(1, int(problem.schedule.count.sum()))
+        steps = 1 if tracing() else max(1, int(problem.schedule.steps.sum()))
         largest = max(spread, int(min(by_memory, spread * tuning.chunk / (footprint * steps))))
         size = members.size if tracing() else math.ceil(members.size / -(-members.size // largest))
         # About half of a member's state is not touched in a step.

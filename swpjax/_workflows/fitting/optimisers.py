@@ -62,14 +62,14 @@ def _tangent(y: Array, model: tuple[Array, Array, Array]) -> tuple[Array, None]:
 
 @eqx.filter_jit
 @precise
-def _optimistix_init(solver: Any, model: tuple[Array, Array, Array]) -> Any:
+def _optimistix_init(solver: Any, model: Any) -> Any:
     y, value = model[0], jax.ShapeDtypeStruct(model[1].shape, model[1].dtype)
     return solver.init(_tangent, y, model, {}, value, None, frozenset())
 
 
 @eqx.filter_jit
 @precise
-def _optimistix_step(solver: Any, y: Array, model: Any, state: Any) -> tuple[Array, Any, Array]:
+def _optimistix_step(solver: Any, y: Any, model: Any, state: Any) -> tuple[Array, Any, Array]:
     y, state, _ = solver.step(_tangent, y, model, {}, state, frozenset())
     return y, state, solver.terminate(_tangent, y, model, {}, state, frozenset())[0]
 

@@ -40,7 +40,7 @@ class FitResult:
     _experiments: list[Experiment]
     _weighted: bool
 
-    def _rows(self) -> list[tuple[str, float, float | None]]:
+    def _rows(self) -> list[tuple[str, Any, Any]]:
         return [
             (
                 name + (f"[{', '.join(map(str, index))}]" if values.size > 1 else ""),

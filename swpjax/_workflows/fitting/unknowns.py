@@ -107,7 +107,7 @@ def choose(
         for owner in [None] if part.key.startswith(_OF_SYSTEM) else range(len(packets)):
             whole = np.asarray(parameters.value(system, packets[owner or 0], part.key), float)
             value, form = np.asarray(whole[part.where]), "plain"
-            if part.key in ("A", "B", "mass") and value.ndim == 2 and not part.index:
+            if part.key in ("A", "B", "mass") and value.ndim == 2 and not part.entries:
                 form = "symmetric" if part.key == "A" else "definite"
             elif _entries(part, kept, whole.shape).all() or (
                 part.key in ("hbar", "mass") and whole.ndim < 2
