@@ -67,6 +67,15 @@ def test_the_standard_error_is_honest_in_many_dimensions():
     close((np.abs(np.array(scores)) < 2).mean(), 0.945, 0.035)
 
 
+def test_weights_that_cancel_altogether_give_no_error_bar():
+    system, packet = (
+        swp.System(swp.potentials.Harmonic()),
+        swp.WavePacket([1] * 24, [0] * 24, 0.1, 1),
+    )
+    result = swp.solve(system, packet, [0], dt=1, method=swp.Egorov(2000, "wigner"))
+    assert np.isinf(result.standard_error["energy"]).all()
+
+
 def test_seeds(compilations):
     first = end(run(swp.Egorov(500, seed=7)))
     keys = [7, np.int64(7), jax.random.key(7), jax.random.PRNGKey(7)]

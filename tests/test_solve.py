@@ -48,6 +48,7 @@ class Clock(swp.Method):
         ([0, 3.39], 0.01, [0, 339]),
         ([0, 0.001, 0.002, 0.35, 5], 0.1, [0, 1, 2, 6, 53]),
         ([2, 1, -0.05], 0.1, [0, 10, 21]),
+        ([2, 1], -0.1, [0, 10]),
         ([7], 0.1, [0]),
     ],
 )
@@ -156,6 +157,21 @@ def test_any_callable_is_a_potential():
 
     run = swp.solve(swp.System(Unhashable(0.5)), swp.WavePacket(1, 0, 1), [0, 1], dt=1e-3)
     close(end(run), [np.cos(1), -np.sin(1)], 1e-6)
+
+
+def test_a_system_and_a_packet_are_arguments_of_jit():
+    run = lambda system, packet: swp.solve(system, packet, [0, 1], dt=0.01).position
+    close(jax.jit(run)(WELL, PACKET), run(WELL, PACKET), 1e-14)
+
+
+def test_traced_times_have_no_derivative():
+    def position(q):
+        return swp.solve(
+            WELL, swp.WavePacket(q, 0, 0.1), jnp.linspace(0, 1, 3), dt=0.1
+        ).position.sum()
+
+    with pytest.raises(TypeError, match="make ts with NumPy"):
+        jax.jit(jax.grad(position))(0.1)
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -74,6 +74,26 @@ def test_a_member_that_fails_marks_itself_alone():
     assert grid.ok.tolist() == [True, False]
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        swp.Adaptive(),
+        swp.Semiclassical(frame="fixed"),
+        swp.Egorov(64),
+        swp.Grid([(-2, 2)], 64),
+        swp.Hagedorn(swp.basis.cube(4), nodes=6),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_wide_sweep_by_any_method(method):
+    q, system = np.linspace(0, 0.2, 20), swp.System(Polynomial([0, 0, 1, 0, 0.01]))
+    many = sweep({"q": q}, system, swp.WavePacket(0, 0, 0.1), method=method)
+    one = swp.solve(system, swp.WavePacket(q[7], 0, 0.1), TS, dt=0.01, method=method)
+    assert many.ok.all()
+    for actual, expected in zip(jax.tree.leaves(many[7]), jax.tree.leaves(one), strict=True):
+        close(actual, expected, 1e-11)
+
+
 def test_a_sweep_can_be_differentiated():
     def total(depths):
         return sweep({"depth": depths}, swp.System(Morse())).position[:, -1, 0]

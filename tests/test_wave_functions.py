@@ -97,6 +97,23 @@ def test_overlaps_are_stable_at_high_indices():
         close(swp.overlap(*pair), size * eval_genlaguerre(n, m - n, alpha**2), 1e-11)
 
 
+def test_overlaps_of_a_few_excited_modes_among_many():
+    rng, d = np.random.default_rng(0), 30
+    m, n = np.zeros((2, d), int)
+    m[[3, 17]], n[[17, 20, 29]] = (2, 1), (3, 1, 2)
+    q, B = 0.3 * rng.normal(size=d), rng.uniform(0.5, 2, d)
+    lines = [
+        swp.overlap(swp.WavePacket(0, 0, 1, m[j]), swp.WavePacket(q[j], 0, 1, n[j], B=B[j]))
+        for j in range(d)
+    ]
+    bra, ket = swp.WavePacket(0 * q, 0 * q, 1, m), swp.WavePacket(q, 0 * q, 1, n, B=B)
+    close(swp.overlap(bra, ket), np.prod(lines), 0, rtol=1e-10)
+    crowded = swp.WavePacket(q, q, 1, 2)
+    with pytest.raises(ValueError, match="excite fewer modes"):
+        crowded(q)
+    assert np.isnan(jax.jit(lambda packet: packet(q))(crowded))
+
+
 def test_index_sets():
     assert len(swp.basis.cube((2, 3, 4))) == 24
     assert len(swp.basis.simplex(3, 4)) == 35

@@ -184,10 +184,14 @@ def _statistics(sums: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Arr
     count, total = len(weights), weights.sum()
     means = {name: x.sum(0) / total for name, x in sums.items()}
 
+    # Where the signs cancel so badly that even that sum is lost, the scatter means nothing.
+    lost = jnp.abs(total - 1) + jnp.sqrt(count) * jnp.std(weights) > 0.5
+
     def error(x: Array, mean: Array) -> Array:
         residuals = lax.stop_gradient((x - jnp.tensordot(weights, mean, axes=0)) / total)
         # Scrambles can agree to more digits than the cut tails and the rounding leave.
         floor = (densities.CUT + 2 * jnp.finfo(x.dtype).eps) * lax.stop_gradient(mean)
-        return jnp.sqrt(count / (count - 1) * jnp.sum(residuals**2, axis=0) + floor**2)
+        variance = count / (count - 1) * jnp.sum(residuals**2, axis=0) + floor**2
+        return jnp.where(lost, jnp.inf, jnp.sqrt(variance))
 
     return means, jax.tree.map(error, sums, means)

@@ -44,7 +44,7 @@ class Hagedorn(Method):
         nodes: The nodes on an axis. By default the highest index plus five, and for the sparse
             rule as many as are useful and affordable.
         tolerance: The run fails if more than this weight comes within two quanta of the edge of
-            the basis. The error in ψ is of the order of its square root.
+            the basis. The error in ψ is typically under a third of its square root.
     """
 
     basis: Basis = eqx.field(static=True)
@@ -59,7 +59,7 @@ class Hagedorn(Method):
         order: int = 2,
         quadrature: str = "auto",
         nodes: int | None = None,
-        tolerance: float = 1e-4,
+        tolerance: float = 1e-3,
     ) -> None:
         self.basis = check_basis(basis)
         self.order = checks.choice("order", order, composition.ORDERS)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._numerics import checks, devices, linalg
-from .._numerics.hermite import hermite
+from .._numerics.hermite import check_terms, hermite
 from .._numerics.index_sets import Shells
 from .._numerics.transforms import compiled
 from .basis import cube
@@ -16,9 +16,6 @@ from .grid_state import GridState, cell_volume
 from .packet import WavePacket
 from .state import WaveFunction, check_single
 from .superposition import Superposition
-
-# The terms of a packet overlap are counted in 32 bits, and this many already take minutes.
-_MOST_TERMS = 10**9
 
 
 def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
@@ -39,16 +36,16 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
     if isinstance(bra, GridState) or isinstance(ket, GridState):
         return _on_grid(bra, ket)
     if isinstance(bra, WavePacket) and isinstance(ket, WavePacket):
-        check_affordable(bra.n, ket.n)
-        return _of_packets(bra, ket)
+        return of_packets(bra, ket, excited_modes(bra, ket))
     return _of_superpositions(_as_superposition(bra), _as_superposition(ket))
 
 
-def check_affordable(*indices: Any) -> None:
-    if not any(map(checks.is_traced, indices)):
-        terms = np.prod(np.concatenate(indices) + 1.0)
-        if terms > _MOST_TERMS:
-            raise ValueError(f"n excites too many modes: the overlap would take {terms:.0e} terms.")
+def excited_modes(bra: WavePacket, ket: WavePacket) -> int:
+    """A bound on the excited modes of either packet. Small counts share one compilation."""
+    if checks.is_traced(bra.n) or checks.is_traced(ket.n):
+        return bra.dimension
+    check_terms(np.concatenate([bra.n, ket.n]))
+    return min(bra.dimension, int(max(4, np.count_nonzero(bra.n), np.count_nonzero(ket.n))))
 
 
 def _as_superposition(state: Any) -> Superposition:
@@ -62,20 +59,22 @@ def _as_superposition(state: Any) -> Superposition:
     return Superposition(state, cube(np.asarray(state.n) + 1))
 
 
-def _generating_function(bra: Framed, ket: Framed) -> tuple[Array, Array, Array]:
-    """y, M and g such that ⟨φₖ|φₗ⟩ = exp(g) H₍ₖ,ₗ₎(y, M), in 2d variables.
+def _generating_function(bra: Framed, ket: Framed, rows: Any, columns: Any) -> tuple[Array, ...]:
+    """y, M and g such that ⟨φₖ|φₗ⟩ = exp(g) H₍ₖ,ₗ₎(y, M), where k and l excite only these modes.
 
     Both bases have Gaussian generating functions, so their inner product is a Gaussian integral.
     """
-    d, root = bra.dimension, jnp.sqrt(bra.hbar)
+    root, m = jnp.sqrt(bra.hbar), len(rows)
     W1, W2 = linalg.inverse(bra.Q).conj(), linalg.inverse(ket.Q)
     C1, C2 = bra.P.conj() @ W1, ket.P @ W2
+    W1, W2 = W1[rows], W2[columns]
     dq, dp = (ket.q - bra.q) / root, (ket.p - bra.p) / root
     K, b, W = -1j * (C2 - C1), 1j * (dp - C1 @ dq), jnp.concatenate([W1, W2])
     solved = linalg.solve(K, jnp.concatenate([b[:, None], W.T], axis=1))
 
-    y = 2**0.5 * (W @ solved[:, 0]).at[:d].add(W1 @ dq)
-    M = (-2 * W @ solved[:, 1:]).at[:d, :d].add(W1 @ bra.Q).at[d:, d:].add(W2 @ ket.Q.conj())
+    y = 2**0.5 * (W @ solved[:, 0]).at[:m].add(W1 @ dq)
+    M = (-2 * W @ solved[:, 1:]).at[:m, :m].add(W1 @ bra.Q[:, rows])
+    M = M.at[m:, m:].add(W2 @ ket.Q[:, columns].conj())
     g = b @ solved[:, 0] / 2 - 1j * (dq @ C1 @ dq / 2 + bra.p @ dq / root)
     g -= linalg.log_det(K / 2, linalg.accretive_arg_det(K)) / 2
     g += bra._log_prefactor().conj() + ket._log_prefactor()
@@ -84,22 +83,24 @@ def _generating_function(bra: Framed, ket: Framed) -> tuple[Array, Array, Array]
 
 
 @compiled
-def _of_packets(bra: WavePacket, ket: WavePacket) -> Complex[Array, ""]:
-    return hermite(jnp.concatenate([bra.n, ket.n]), *_generating_function(bra, ket))
+def of_packets(bra: WavePacket, ket: WavePacket, excited: int) -> Complex[Array, ""]:
+    """The overlap of packets that have at most this many `excited` modes each."""
+    rows, columns = (jnp.argsort(-packet.n)[:excited] for packet in (bra, ket))
+    n = jnp.concatenate([bra.n[rows], ket.n[columns]])
+    return hermite(n, *_generating_function(bra, ket, rows, columns))
 
 
 @compiled
 def _of_superpositions(bra: Superposition, ket: Superposition) -> Complex[Array, ""]:
-    excited = np.concatenate([state.basis.indices.any(0) for state in (bra, ket)])
+    rows, columns = (np.flatnonzero(state.basis.indices.any(0)) for state in (bra, ket))
     devices.check_fits(
         f"The overlap of {len(bra.basis)} with {len(ket.basis)} functions",
-        100 * len(bra.basis) * len(ket.basis) * len(excited),
+        100 * len(bra.basis) * len(ket.basis) * (len(rows) + len(columns)),
         "Use smaller bases.",
     )
-    y, M, g = _generating_function(bra, ket)
     c = jnp.outer(bra.coefficients.conj(), ket.coefficients).ravel()
-    pairs = Shells(bra.basis._set.times(ket.basis._set).on(excited))
-    return pairs.series(c, y[excited], M[np.ix_(excited, excited)], g)
+    pairs = Shells(bra.basis._set.on(rows).times(ket.basis._set.on(columns)))
+    return pairs.series(c, *_generating_function(bra, ket, rows, columns))
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._numerics import checks, linalg
-from .._numerics.hermite import hermite
+from .._numerics.hermite import check_terms, hermite
 from .._numerics.transforms import precise
 from .frame import Framed, hagedorn_matrices, side_by_side
 
@@ -91,6 +91,12 @@ class WavePacket(Framed):
                 )
         Q, P = jnp.asarray(Q), jnp.asarray(P)
         return packet._with(Q=Q, P=P, arg_det_Q=linalg.log_det(Q, jnp.zeros(())).imag)
+
+    def __call__(self, x: Any) -> Complex[Array, "..."]:
+        """ψ, phase included, at points `x` of shape `(..., d)`."""
+        if not self.batch_shape:
+            check_terms(self.n)
+        return super().__call__(x)
 
     @property
     @precise

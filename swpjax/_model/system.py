@@ -1,6 +1,7 @@
 """The Hamiltonian ½pᵀM⁻¹p + V(x)."""
 
 from collections.abc import Callable
+from inspect import isfunction
 from typing import Any
 
 import equinox as eqx
@@ -37,7 +38,8 @@ class System(eqx.Module):
     def __init__(self, potential: Callable[[Float[Array, " d"]], Any], mass: Any = 1.0) -> None:
         if isinstance(potential, type) or not callable(potential):
             checks.instance("potential", potential, (), "a function of the position x")
-        self.potential = potential
+        # As a pytree without leaves, a plain function lets the system pass through `jax.jit`.
+        self.potential = jax.tree_util.Partial(potential) if isfunction(potential) else potential
         self.mass = jnp.asarray(check_mass(mass))
 
     @precise

@@ -25,7 +25,7 @@ class Tuning(NamedTuple):
 
 # A CPU wants a tile that stays in its cache, and XLA's CPU reductions are slow, so sums are
 # mostly done as elementwise additions. An accelerator wants one large tile and few launches.
-CPU = Tuning(tile=2**14, fold=8, lanes=64, chunk=1e10)
+CPU = Tuning(tile=2**13, fold=8, lanes=64, chunk=1e10)
 ACCELERATOR = Tuning(tile=2**26, fold=1, lanes=0, chunk=1e12)
 
 _AXIS = "swpjax"

@@ -15,13 +15,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Complex, Float, Int
 
+from . import checks
 from .transforms import precise
 
 _RESCALE = 2.0**20
+# Terms are counted in 32 bits, and this many already take minutes.
+_MOST_TERMS = 10**9
+
+
+def check_terms(n: Any) -> None:
+    """Refuse an index that would take too long. One that is traced gives NaN instead."""
+    if not checks.is_traced(n):
+        should = f"excite fewer modes, so that Π(nⱼ + 1) is at most {_MOST_TERMS:.0e}"
+        checks.require("n", np.prod(np.asarray(n) + 1.0) <= _MOST_TERMS, n, should)
 
 
 def rescaling(size: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -53,7 +64,8 @@ def _derivative(rank: int, n: Array, y: Array, M: Array, g: Array) -> Array:
     share = counts / jnp.maximum(total, 1)
     least = jnp.argmin(jnp.where(n > 0, n, degree + 1))
     roots = jnp.where(jnp.arange(len(n)) == least, 1, n + 1)
-    strides, terms = jnp.cumprod(roots) // roots, jnp.prod(roots)
+    strides = jnp.cumprod(roots) // roots
+    terms = jnp.where(jnp.prod(roots.astype(float)) <= _MOST_TERMS, jnp.prod(roots), 0)
     # Radii √share make tⁿ the largest term of its degree, so the average cancels little.
     log_weight = jnp.sum(gammaln(counts + 1) - xlogy(counts, share))
     g = g + (log_weight - gammaln(jnp.maximum(total - rank, 0) + 1)) / 2

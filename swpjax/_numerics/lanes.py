@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
 # Sums of more terms than this are left to XLA's own reductions and matrix products.
 _MOST_TERMS = 40
@@ -202,6 +202,12 @@ def _terms(array: Any, axes: Sequence[int]) -> list[Any]:
     return [array[index] for index in np.ndindex(*sizes)]
 
 
+def _looks_across_members(jaxpr: Jaxpr) -> bool:
+    """Whether Equinox or diffrax decide a branch for all members at once, which needs `vmap`."""
+    own = any(equation.primitive.name.startswith("unvmap") for equation in jaxpr.eqns)
+    return own or any(map(_looks_across_members, subjaxprs(jaxpr)))
+
+
 def vmap(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`jax.vmap(function)`, for a function of one pytree of arrays."""
 
@@ -209,6 +215,8 @@ def vmap(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         leaves = jax.tree.leaves(members)
         member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members)
         program, shapes = jax.make_jaxpr(function, return_shape=True)(member)
+        if _looks_across_members(program.jaxpr):
+            return jax.vmap(function)(members)
         interpreter = _Interpreter(len(leaves[0]))
         results = interpreter.run(program, [_Lanes(jnp.moveaxis(x, 0, -1)) for x in leaves])
         results = [jnp.moveaxis(interpreter.wide(x), -1, 0) for x in results]

@@ -43,7 +43,20 @@ def march(
     state, saves = _scan(leg, state, legs, block // plan.room if plan.room else 0)
     if plan.saved is not None:
         saves = jax.tree.map(lambda x: x[plan.saved], saves)
-    return state, saves
+    return _no_derivative((state, saves)) if plan.traced else (state, saves)
+
+
+@jax.custom_jvp
+def _no_derivative(result: Any) -> Any:
+    return result
+
+
+@_no_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "ts and dt must not be traced in a run that is differentiated, as they set its number of "
+        "steps. Under jit, make ts with NumPy (np.linspace), or close over it."
+    )
 
 
 def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:

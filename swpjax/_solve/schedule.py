@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -23,6 +22,7 @@ class Schedule(NamedTuple):
     # a long interval takes several legs, and `saved` lists the legs that end at a save time.
     room: int | None = None
     saved: Int[Array, " saves"] | None = None
+    traced: bool = False  # whether the number of steps is unknown until the run
 
 
 def schedule(ts: Any, dt: Any) -> Schedule:
@@ -33,7 +33,8 @@ def schedule(ts: Any, dt: Any) -> Schedule:
     ts = ts[None] if ts.ndim == 0 else ts
     checks.require("ts", ts.ndim == 1 and ts.size > 0, ts, "be a list of at least one time")
     dt = np.inf if dt is None else checks.scalar("dt", dt)
-    checks.require("dt", dt > 0, dt, "be positive (for a backward run, let ts decrease)")
+    valid = (dt > 0) | ((dt < 0) & (ts[-1] < ts[0]))
+    checks.require("dt", valid, dt, "be positive (for a backward run, let ts decrease)")
     traced = checks.is_traced(ts) or checks.is_traced(dt)
     xp = jnp if traced else np
 
@@ -41,14 +42,14 @@ def schedule(ts: Any, dt: Any) -> Schedule:
     ordered = (gaps > 0).all() | (gaps < 0).all()
     checks.require("ts", ordered, ts, "be in order, strictly increasing or strictly decreasing")
     rounding = 4 * float(np.finfo(np.float32 if single else ts.dtype).eps) * abs(ts).max()
-    count = xp.maximum(xp.ceil((abs(gaps) - rounding) / dt * (1 - 1e-7)), 1)
-    valid = count.sum() <= _MOST_STEPS
+    count = xp.maximum(xp.ceil((abs(gaps) - rounding) / abs(dt) * (1 - 1e-7)), 1)
+    valid &= count.sum() <= _MOST_STEPS
     checks.require("dt", valid, dt, f"be large enough for at most {_MOST_STEPS} steps")
     step = gaps / count
     if traced:
         # Nothing could be checked, so let a bad value fail the run.
-        valid &= ordered & (dt > 0)
-        step, count = _no_derivative(jnp.where(valid, step, jnp.nan)), jnp.where(valid, count, 1)
+        valid &= ordered
+        step, count = jnp.where(valid, step, jnp.nan), jnp.where(valid, count, 1)
     count = xp.concatenate([xp.zeros(1), count]).astype(np.int32)
     if not traced and len(gaps):
         even = (ts[-1] - ts[0]) / count.sum()
@@ -56,7 +57,7 @@ def schedule(ts: Any, dt: Any) -> Schedule:
             step = np.asarray(even)
     if step.ndim:
         step = xp.concatenate([xp.zeros(1), step])
-    plan = Schedule(ts, step, count)  # pyright: ignore[reportArgumentType]
+    plan = Schedule(ts, step, count, traced=traced)  # pyright: ignore[reportArgumentType]
     return _in_fixed_legs(plan) if tracing() and not traced else plan
 
 
@@ -69,13 +70,3 @@ def _in_fixed_legs(plan: Schedule) -> Schedule:
     count[saved] = plan.steps - (legs - 1) * room
     step = np.repeat(plan.dt, legs) if plan.dt.ndim else plan.dt
     return Schedule(plan.ts, step, count, room, saved if legs.max() > 1 else None)  # pyright: ignore
-
-
-@jax.custom_jvp
-def _no_derivative(step: Array) -> Array:
-    return step
-
-
-@_no_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError("ts and dt set the number of steps, so nothing can be differentiated by them.")

@@ -40,7 +40,7 @@ def solve(
         packet: The state at `ts[0]`: a `WavePacket`, a `Superposition`, or the `final` state of
             a run with the same method.
         ts: The times to save at. They may be uneven, may decrease, and may be just one. For
-            reverse mode they must not be traced, so under `jit` make them with NumPy.
+            derivatives they must not be traced, so under `jit` make them with NumPy.
         dt: The longest step. Each interval of `ts` is cut into equal steps. Only `Adaptive` can
             do without it.
         method: By default, `Semiclassical()`.

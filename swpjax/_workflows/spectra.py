@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._methods.base import Method
-from .._model.overlap import check_affordable, overlap
+from .._model.overlap import excited_modes, of_packets, overlap
 from .._model.packet import WavePacket
 from .._model.state import WaveFunction
 from .._model.system import System
@@ -22,21 +22,24 @@ from .._solve.solve import solve_problem
 _WINDOW_WIDTHS = 4.0
 
 
-def _correlate(first: Any, state: Any) -> Complex[Array, ""]:
+def _correlate(excited: int | None, first: Any, state: Any) -> Complex[Array, ""]:
     if not isinstance(state, WaveFunction):
         raise TypeError(
             "method must have a wave function to correlate, but its state is a "
             f"{type(state).__name__}. Use Semiclassical, Heller, Hagedorn, Adaptive or Grid."
         )
+    if excited and isinstance(state, WavePacket):
+        return of_packets(first, state, excited)
     return overlap(first, state)
 
 
 def _correlation_and_energy(
     system: System, packet: Any, ts: Any, dt: Any, method: Method | None, throw: bool
 ) -> tuple[Complex[Array, " T"], Float[Array, ""]]:
-    problem = pose(system, packet, ts, dt, method)._replace(record=_correlate)
-    if isinstance(packet, WavePacket):
-        check_affordable(packet.n, packet.n)
+    problem = pose(system, packet, ts, dt, method)
+    # Inside the time loop n is traced, so its excited modes are counted here.
+    excited = excited_modes(packet, packet) if isinstance(packet, WavePacket) else None
+    problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited))
     solution = solve_problem(problem, throw)
     return solution.states * jnp.where(solution.ok, 1, jnp.nan), solution.energy[0]
 

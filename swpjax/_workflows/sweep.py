@@ -94,8 +94,8 @@ class Batch(NamedTuple):
         steps = 1 if tracing() else max(1, int(problem.schedule.steps.sum()))
         largest = max(spread, int(min(by_memory, spread * tuning.chunk / (footprint * steps))))
         size = members.size if tracing() else math.ceil(members.size / -(-members.size // largest))
-        # About half of a member's state is not touched in a step.
-        widest = 2 * tuning.tile * checks.real_dtype().itemsize // footprint
+        # A packet's step is many short loops and touches part of its state, so it likes more.
+        widest = 4 * tuning.tile * checks.real_dtype().itemsize // footprint
         in_lanes = tuning.lanes > 0 and widest >= 16 and size >= 8 * spread and not tracing()
         # Too few members to go round are run in turn, which lets each use all devices itself.
         layout = devices.Layout.of(size, max(widest, tuning.lanes * in_lanes), size >= spread)
