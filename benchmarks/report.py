@@ -30,7 +30,7 @@ def table(rows):
                 if not ratio
                 else f"{ratio:.3g}× faster"
                 if ratio > 1
-                else f"{1 / ratio:.2g}× its time",
+                else f"{1 / ratio:.3g}× its time",
                 row["target"] + {True: ": met", False: ": **missed**", None: ""}[row["met"]],
                 row["check"] + ("" if row["agrees"] else " **WRONG**"),
             )

@@ -75,6 +75,7 @@ def test_the_frames_agree_for_equal_indices():
     close(fixed.final.B, moving.final.B, 1e-10)
 
 
+@pytest.mark.slow
 def test_splitting_and_diffrax_give_the_same_fixed_frame_wave_function():
     system, x = swp.System(coupled, MASS), mesh(2, 1.5, 12)[0]
     split = swp.solve(system, PLANE, [0, 3], dt=0.005, method=FIXED)
@@ -112,6 +113,7 @@ def test_a_harmonic_well_is_solved_exactly_with_its_phase(mass):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_a_matrix_mass_against_the_matrix_exponential(method):
     flow = expm(2 * np.block([[0 * K, np.linalg.inv(MASS)], [-K, 0 * K]]))
     run = swp.solve(swp.System(Harmonic(K), MASS), PLANE, [0, 2], dt=0.02, method=method)
@@ -137,6 +139,7 @@ def test_the_phase_in_a_hundred_dimensions(sign):
         close(swp.overlap(start, packet), np.exp(-0.5j * sign * d * t1), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_branch_through_sharp_foci_with_mixed_frequencies():
     """Rotated modes, each with a closed form, squeezed so that they turn by nearly π in a step."""
     rng, d = np.random.default_rng(1), 12
@@ -152,6 +155,7 @@ def test_the_branch_through_sharp_foci_with_mixed_frequencies():
     close(run.states, angles.sum(1), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_grid_in_three_dimensions():
     system = swp.System(lambda x: x @ x / 2 + 0.2 * x[0] * x[2], [1.0, 2.0, 0.5])
     packet = swp.WavePacket([0.2, 0, -0.1], [0, 0.2, 0], 0.1, (1, 0, 2))
@@ -161,6 +165,7 @@ def test_a_grid_in_three_dimensions():
     close(swp.overlap(final, exact), 1, 1e-9)
 
 
+@pytest.mark.slow
 def test_observables_to_second_order():
     observables = {
         "x": lambda x, p: jnp.array([jnp.cos(x[0] + x[1]), x[0] ** 2]),

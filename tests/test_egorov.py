@@ -115,6 +115,7 @@ def test_states_are_the_clouds():
         run(swp.Egorov(500), save_states=lambda cloud: cloud.q.mean())
 
 
+@pytest.mark.slow
 def test_an_accelerators_tiles_give_the_same_numbers(monkeypatch):
     def everything():
         jax.clear_caches()

@@ -47,6 +47,7 @@ def test_standard_errors_cover_the_truth(errors):
     close((np.abs(scores) < 2).mean(0), 0.95, 0.04)
 
 
+@pytest.mark.slow
 def test_several_experiments_with_gaps_observables_and_uneven_times():
     truth, observables = swp.System(Morse(4.0, 0.7), 2000.0), {"x2": lambda x, p: x[0] ** 2}
     packets = [
@@ -72,6 +73,7 @@ def test_several_experiments_with_gaps_observables_and_uneven_times():
     assert len(swp.plot.fit(result).axes) == 4
 
 
+@pytest.mark.slow
 def test_the_packet_in_two_dimensions():
     system, observables = swp.System(Harmonic([1.0, 2.5])), {"xx": lambda x, p: jnp.outer(x, x)}
     run = swp.solve(
@@ -145,6 +147,22 @@ def test_a_custom_loss(optimizer, capsys):
     assert result.converged
     close(result.packet.p, 0.5 / np.sin(1), 1e-4)
     assert "loss=" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_numbers_that_are_not_free_by_default_are_pointed_out():
+    class Well(eqx.Module):
+        c2: float
+        c3: float
+
+        def __call__(self, x):
+            return self.c2 * x[0] ** 2 + self.c3 * x[0] ** 3
+
+    data = means(WELL, PACKET)
+    with pytest.raises(ValueError, match=r"free=\['c2', 'c3'\]"):
+        swp.fit(swp.System(Well(2.0, 1.0)), PACKET, TS, data, dt=0.01)
+    result = swp.fit(swp.System(Well(2, jnp.array(1.0))), PACKET, TS, data, dt=0.01)
+    assert "held fixed, not being floating-point arrays: c2" in str(result)
 
 
 def test_running_out_of_steps_is_not_convergence():

@@ -49,7 +49,7 @@ def differences(function, z, h=1e-5):
     return np.array([(function(z + e) - function(z - e)) / (2 * h) for e in h * np.eye(len(z))])
 
 
-@each_method("fixed", "heller", "adaptive", "hagedorn")
+@each_method("fixed", "heller", "egorov", "grid", "adaptive", "hagedorn")
 def test_forward_reverse_and_batched(name):
     function, batch = outcome(name, 1), jnp.stack([START, START + 0.01])
     direction = jnp.linspace(-1, 1, len(START))
@@ -86,6 +86,7 @@ def test_without_jit_and_through_a_closure():
     close(jax.grad(position)(4.0), -np.sin(2) / 4, 1e-9)
 
 
+@pytest.mark.slow
 def test_memory_grows_as_the_root_of_the_steps():
     def memory(ts):
         def energy(q):
@@ -103,6 +104,7 @@ def test_memory_grows_as_the_root_of_the_steps():
         assert memory(shape(10**6)) < 11 * memory(shape(10**4))
 
 
+@pytest.mark.slow
 def test_spectra_overlaps_and_eigenstates():
     def function(z):
         system = swp.System(swp.potentials.Morse(z[0], z[1]), z[2])

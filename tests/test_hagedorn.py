@@ -47,6 +47,7 @@ def test_against_waveblocks(nodes):
     close(np.linalg.norm(final.coefficients), 1, 1e-13)
 
 
+@pytest.mark.slow
 def test_convergence_in_one_dimension():
     grid = swp.Grid([(-2, 2)], 512, order=8)
     exact = swp.solve(WELL, PACKET, [0, 1], dt=0.02, method=grid).final
@@ -64,6 +65,7 @@ def test_convergence_in_one_dimension():
         close(slope(steps, [error(64, order, 1 / n) for n in steps]), -order, 0.2)
 
 
+@pytest.mark.slow
 def test_convergence_in_two_dimensions():
     system = swp.System(coupled, [[1.0, 0.2], [0.2, 2.0]])
     packet = swp.WavePacket([0.5, -0.2], [0.0, 0.4], 0.02, (1, 0), A=A, B=B)
@@ -97,6 +99,7 @@ def test_the_means_with_the_highest_function_populated(potential, mass, basis):
     close(end(run), end(exact), 1e-11)
 
 
+@pytest.mark.slow
 def test_a_basis_with_a_frozen_mode_is_the_one_dimensional_problem():
     system = swp.System(lambda x: x[0] ** 2 / 2 + well(x[1:]))
     plane = swp.WavePacket([0.3, 0.25], [0, 1], 0.001)
@@ -131,6 +134,7 @@ def test_the_sparse_rule_is_exact_to_its_degree():
     close(weights @ (rule.nodes @ v) ** 8, 105 * (v @ v / 2) ** 4, 0, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_six_dimensions_against_a_rotated_pair():
     """Two coupled modes and four harmonic ones, in coordinates that mix all six."""
     R = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]

@@ -43,6 +43,8 @@ BAD = {
     "potential must return real numbers": lambda: solve(swp.System(lambda x: None)),
     "potential calls NumPy": lambda: solve(swp.System(lambda x: np.cos(x[0]))),
     "`math`": lambda: solve(swp.System(lambda x: math.cos(x[0]))),
+    r"potential is called as V\(x\)": lambda: solve(swp.System(lambda x, y: x * y)),
+    r"is called as f\(x, p\)": lambda: solve(observables={"f": lambda x: x}),
     "potential branches": lambda: solve(swp.System(lambda x: x[0] if x[0] > 0 else 0.0)),
     "potential indexes past the end": lambda: solve(swp.System(lambda x: x[0] * x[1])),
     "center has shape": lambda: solve(swp.System(swp.potentials.Morse(center=[1, 2]))),

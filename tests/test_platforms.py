@@ -32,6 +32,7 @@ np.savez(sys.argv[2], *jax.tree.leaves(results))
 """
 
 
+@pytest.mark.slow
 def test_the_number_of_devices_changes_nothing(tmp_path):
     results = []
     for count in "1", "2", "3":
@@ -86,6 +87,7 @@ def test_lanes_compute_what_vmap_does():
 
 
 @pytest.mark.parametrize("tuning", [devices.CPU._replace(tile=2**12), devices.ACCELERATOR])
+@pytest.mark.slow
 def test_tiles_change_nothing(tuning, monkeypatch):
     system, method = swp.System(swp.potentials.CoupledMorse(5.0), [1, 2]), swp.Semiclassical(4)
     q = np.random.default_rng(0).uniform(-0.3, 0.3, (150, 2))
@@ -165,6 +167,7 @@ def test_float32_warns_of_a_phase_that_it_cannot_resolve():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_the_rest_works_in_float32():
     packet, ts = swp.WavePacket(0.25, 1, 0.01, 3), np.linspace(0, 1, 11)
     methods = swp.Semiclassical(4), swp.Adaptive(), swp.Hagedorn(swp.basis.cube(32))

@@ -107,6 +107,7 @@ def test_nothing_is_lost(tmp_path, unbroken):
     assert [path.name for path in tmp_path.glob("result*")] == ["result.nc"]
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path, unbroken):
     prepare(tmp_path)
     with socket.socket() as probe:

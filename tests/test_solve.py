@@ -78,6 +78,7 @@ def test_going_on_from_final_equals_one_run(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_vmap_over_hbar_and_n(method):
     def position(hbar, n):
         packet = swp.WavePacket(0.25, -1.0, hbar, n)
@@ -122,6 +123,7 @@ def test_a_solution_prints_briefly():
     text = str(swp.solve(WELL, PACKET, TS, dt=0.01))
     assert text.splitlines()[0] == "Solution: Semiclassical, d = 1, 340 times from 0 to 3.39"
     assert len(text.splitlines()) == 4
+    assert str(PACKET) == "WavePacket(q=0.25, p=-1, hbar=0.025, n=3, width=0.295804)"
 
 
 @pytest.mark.parametrize("method", [swp.Semiclassical(), swp.Classical(), swp.Egorov(100)])

@@ -57,6 +57,7 @@ def test_no_wave_function_no_autocorrelation(method):
         swp.autocorrelation(OSCILLATOR, DISPLACED, [0, 1], dt=0.1, method=method)
 
 
+@pytest.mark.slow
 def test_an_excited_level_with_mode_mixing_against_the_grid():
     system = swp.System(Harmonic(K, [0.3, -0.2]), MASS)
     packet = swp.harmonic_packet(swp.System(Harmonic([1.0, 3.0]), MASS), [0, 0], 0.1, (2, 1))
@@ -105,6 +106,7 @@ def test_the_harmonic_packet_is_stationary():
     close(correlation[-1], np.exp(-3j * rate), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_minimum_is_found_from_afar_and_differentiated():
     def summary(x):
         packet = swp.harmonic_packet(
@@ -135,6 +137,7 @@ def test_the_asundi_bands_of_carbon_monoxide():
     close(factors, [0.0277170, 0.00677766, 0.0291364], 0, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_lines_of_iodine():
     """Constants of Huber and Herzberg for the X and B states."""
     upper = diatomic(63.452235, 125.697, 0.7642, 3.0247)
@@ -151,6 +154,7 @@ def test_the_lines_of_iodine():
     close(peaks, morse, 0.2)
 
 
+@pytest.mark.slow
 def test_the_fundamentals_of_water():
     """The field of Chem. Phys. 54, 365 (1981), against a diagonalisation in 10³ functions."""
     omega = np.array([1639.13, 3799.52, 3899.80])

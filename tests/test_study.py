@@ -98,6 +98,7 @@ def test_study_files_as_people_save_them(tmp_path, name):
     close(result["position"], sweep(over={"n": [3]}).position, 1e-14)
 
 
+@pytest.mark.slow
 def test_every_method_can_be_named(tmp_path):
     methods = """
 [methods.grid]
@@ -118,6 +119,7 @@ solver = "dopri8"
     assert error[1] < 1e-7 < error[2] < error[3] / 10
 
 
+@pytest.mark.slow
 def test_a_potential_from_a_python_file(tmp_path):
     shutil.copy(ROOT / "examples/studies/surface.py", tmp_path)
     text = (ROOT / "examples/studies/coupling.toml").read_text()

@@ -85,6 +85,7 @@ def test_a_member_that_fails_marks_itself_alone():
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_a_wide_sweep_by_any_method(method):
     q, system = np.linspace(0, 0.2, 20), swp.System(Polynomial([0, 0, 1, 0, 0.01]))
     many = sweep({"q": q}, system, swp.WavePacket(0, 0, 0.1), method=method)

@@ -42,6 +42,7 @@ def test_orthonormality_and_moments_in_a_mixed_frame():
     close(u.T * np.abs(values[3]) ** 2 @ u * volume, packets[3].covariance[:2, :2], 1e-12)
 
 
+@pytest.mark.slow
 def test_high_indices_keep_their_norm():
     x, volume = mesh(1, 50, 4096)
     packet = swp.WavePacket(0, 0, 1, 800)
@@ -52,6 +53,7 @@ def test_high_indices_keep_their_norm():
     close(np.sum(np.abs(mixed(x)) ** 2) * volume, 1, 1e-11)
 
 
+@pytest.mark.slow
 def test_the_ladder_operators():
     at = lambda n: random_packet(np.random.default_rng(0), 2, n)
     x, packet = mesh(2, 1, 4)[0], at((2, 1))
@@ -72,6 +74,7 @@ def test_overlaps_against_quadrature(seed):
         close(swp.overlap(states[i], states[j]), expected, 1e-11)
 
 
+@pytest.mark.slow
 def test_an_overlap_in_three_dimensions_with_traced_indices():
     rng, (x, volume) = np.random.default_rng(5), mesh(3, 3, 60)
     bra, ket = random_packet(rng, 3, (1, 0, 2)), random_packet(rng, 3, (2, 1, 1))

@@ -113,10 +113,12 @@ def _panels(
 def _component(member: xr.Dataset, quantity: str, dof: int) -> np.ndarray:
     names = [name for name in member.data_vars if "time" in member[name].dims]
     values = member[checks.choice("quantity", quantity, names)].values
-    values = values.reshape(len(values), -1)
-    return values[
-        :, checks.choice("dof", dof, range(values.shape[1])) if values.shape[1] > 1 else 0
-    ]
+    columns = values.reshape(len(values), -1)
+    return (
+        values
+        if values.ndim == 1
+        else columns[:, checks.choice("dof", dof, range(columns.shape[1]))]
+    )
 
 
 def phase_space(results: Results, dof: int = 0, ax: Axes | None = None) -> Figure:

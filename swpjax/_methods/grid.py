@@ -27,6 +27,7 @@ class Wave(NamedTuple):
     status: Int[Array, ""]  # the first edge that the state reached
     V: Float[Array, "..."]
     T: Float[Array, "..."]  # in the order of the FFT
+    ceiling: Float[Array, ""]  # far above any energy that the state can reach
     hbar: Float[Array, ""]
     periodic: Bool[Array, " d"]
 
@@ -106,7 +107,10 @@ class Grid(Method):
             psi, status = self._sample(start, x, periodic)
         V = _on_mesh(system.potential_energy, x)
         T = system.kinetic_energy(jnp.moveaxis(self._momenta(start.hbar), -1, 0))
-        return self._watch(Wave(psi, status, V, T, start.hbar, periodic), _transform(psi))
+        # The specks of ψ that the step leaves inside a wall such as r⁻¹² would dominate ⟨V⟩.
+        occupied = _density(psi) > 1e-10 * _density(psi).max()
+        ceiling = lax.stop_gradient(jnp.where(occupied, V, V.min()).max() + 100 * T.max())
+        return self._watch(Wave(psi, status, V, T, ceiling, start.hbar, periodic), _transform(psi))
 
     def _sample(self, start: Framed, x: Array, periodic: Array) -> tuple[Array, Array]:
         """ψ on the grid, and a failure if its centre is out of range, unseen by any edge."""
@@ -181,7 +185,7 @@ class Grid(Method):
         saves = {
             "position": mean(in_x, x),
             "momentum": mean(in_p, p),
-            "energy": mean(in_x, state.V) + mean(in_p, state.T),
+            "energy": mean(in_x, jnp.minimum(state.V, state.ceiling)) + mean(in_p, state.T),
         }
         zero = jnp.zeros(len(self.points))
         for name, f in observables.items():

@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from .._model import galerkin
 from .._model.basis import Basis, check_basis
-from .._model.expectation import second_order_mean, taylor
+from .._model.expectation import second_order_mean
 from .._model.frame import Framed, as_complex
 from .._model.superposition import Superposition, expand
 from .._model.system import System
@@ -75,18 +74,16 @@ class Hagedorn(Method):
         turns = winding.start(start.arg_det_Q, y.Q)
         return Expansion(y, first.coefficients, jnp.zeros(()), turns, lost, first)
 
-    def _table(self, system: System, state: Expansion) -> tuple[galerkin.Table, Array, Array]:
-        """The basis at the nodes, their displacements from q, and the potential there."""
-        table = galerkin.tabulate(self.basis, self.quadrature, self.nodes, state.path.Q)
-        u = jnp.sqrt(state.start.hbar) * table.offsets
-        return table, u, jax.vmap(lambda u: system.potential_energy(state.path.q + u))(u)
+    def _potential(self, system: System, state: Expansion) -> tuple[Any, ...]:
+        """The basis at the nodes, followed by `galerkin.potential_at_nodes`."""
+        y, hbar = state.path, state.start.hbar
+        table = galerkin.tabulate(self.basis, self.quadrature, self.nodes, y.Q)
+        return table, *galerkin.potential_at_nodes(system, self.basis, table, y.q, y.P, hbar)
 
     def _kick(self, system: System, state: Expansion, h: Float[Array, ""]) -> Expansion:
-        local = taylor(system, state.path.q)
+        table, local, V, quadratic = self._potential(system, state)
         force = thawed.forces(system, state.path.Q, *local)
-        table, u, V = self._table(system, state)
-        remainder = V - local.V - u @ local.DV - jnp.sum(u @ local.D2V * u, axis=1) / 2
-        F = table.matrix(h / state.start.hbar * remainder)
+        F = table.matrix(h / state.start.hbar * (V - quadratic))
         return state._replace(
             path=thawed.kick(state.path, force, h),
             c=table.phases.conj() * rotate(F, table.phases * state.c),
@@ -119,13 +116,11 @@ class Hagedorn(Method):
         shift, second = galerkin.moments(self.basis, c, Z)
         q, p, covariance = y.q + shift[:d], y.p + shift[d:], second - jnp.outer(shift, shift)
         kinetic = system.kinetic_energy(p) + jnp.trace(system.velocity(covariance[d:, d:])) / 2
-        table, _, V = self._table(system, state)
-        # Measured from V(q), an offset in the potential does not multiply the rule's error.
-        centre = system.potential_energy(y.q)
+        table, local, V, _ = self._potential(system, state)
         return {
             "position": q,
             "momentum": p,
-            "energy": kinetic + centre + table.mean(V - centre, c),
+            "energy": kinetic + local.V + table.mean(V, c),
             **{name: second_order_mean(f, q, p, covariance) for name, f in observables.items()},
         }
 

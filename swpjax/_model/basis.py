@@ -35,7 +35,7 @@ class Basis:
                         raise ValueError(
                             f"{name} has over {_LARGEST} functions. Use a smaller basis."
                         )
-        self.indices = np.array(rows)
+        self.indices = np.array(rows, np.int32)
         self.indices.flags.writeable = False
         self._name, self._identity = name, (d, self.indices.tobytes())
 

@@ -12,7 +12,9 @@ from jaxtyping import Array, Complex, Float
 from .._numerics import checks, devices, linalg, quadrature
 from .._numerics.quadrature import Rule
 from .basis import Basis
+from .expectation import Taylor, taylor
 from .frame import as_complex
+from .system import System
 
 QUADRATURES = ("auto", "tensor", "sparse")
 
@@ -49,7 +51,7 @@ class Table(NamedTuple):
     offsets: Float[Array, "nodes d"]  # (xᵢ − q)/√ħ
     values: Array  # real in one dimension
     phases: Complex[Array, " size"]
-    signs: np.ndarray
+    signs: Float[Array, " nodes"]
 
     def matrix(self, f: Float[Array, " nodes"]) -> Array:
         """⟨φₖ|f|φₗ⟩ but for the phases, from the values of f at the nodes."""
@@ -62,7 +64,7 @@ class Table(NamedTuple):
 
 def _values(basis: Basis, rule: Rule, U: Complex[Array, "d d"]) -> Complex[Array, "nodes size"]:
     """The table where Q = LU for a real L, at the nodes x = q + √ħ Lξ."""
-    y = 2**0.5 * jnp.asarray(rule.nodes, complex) @ U.conj()
+    y = 2**0.5 * checks.constant(rule.nodes).astype(complex) @ U.conj()
     g = jnp.asarray(rule.log_weights / 2, complex)
     return jax.vmap(basis._shells.table, (0, None, 0))(y, U.conj().T @ U.conj(), g)
 
@@ -79,16 +81,38 @@ def tabulate(
 ) -> Table:
     """The basis at the nodes of a rule laid along the columns of L, where LLᵀ = QQ*."""
     rule = make_rule(basis.dimension, kind, nodes)
+    xi, signs = checks.constant(rule.nodes), checks.constant(rule.signs)
     if basis.dimension == 1:
         # Here Q only turns the phase of each function, and the table is a constant.
         values = jnp.asarray(_line_values(basis, kind, nodes, checks.real_dtype()))
         length = jnp.linalg.norm(Q)
         turn = as_complex(Q)[0, 0].conj() / length
         phases = jnp.cumprod(jnp.where(np.arange(len(basis)) == 0, 1, turn))
-        return Table(length * jnp.asarray(rule.nodes), values, phases, rule.signs)
+        return Table(length * xi, values, phases, signs)
     L = jnp.linalg.cholesky(Q @ Q.T) if L is None else L
     values = _values(basis, rule, as_complex(linalg.solve(L, Q)))
-    return Table(jnp.asarray(rule.nodes) @ L.T, values, jnp.ones(len(basis), complex), rule.signs)
+    return Table(xi @ L.T, values, jnp.ones(len(basis), complex), signs)
+
+
+def potential_at_nodes(
+    system: System,
+    basis: Basis,
+    table: Table,
+    q: Float[Array, " d"],
+    P: Float[Array, "d 2*d"],
+    hbar: Float[Array, ""],
+) -> tuple[Taylor, Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """The expansion of V at q, and at the nodes V − V(q) and the quadratic part of that.
+
+    The outer nodes of a large basis may lie deep in a wall such as r⁻¹², whose rounding would
+    swamp the rest of the matrix. So V is cut off far above any energy that the basis can hold.
+    """
+    local, u = taylor(system, q), jnp.sqrt(hbar) * table.offsets
+    V = jax.vmap(lambda u: system.potential_energy(q + u))(u) - local.V
+    quadratic = u @ local.DV + jnp.sum(u @ local.D2V * u, axis=1) / 2
+    kinetic = hbar * (int(basis.indices.sum(1).max()) + 1) * system.kinetic_energy(P).sum()
+    ceiling = (kinetic + jnp.abs(quadratic).max()) * jnp.finfo(V.dtype).eps ** (-1 / 4)
+    return local, jnp.minimum(V, jax.lax.stop_gradient(ceiling)), quadratic
 
 
 def lowered(basis: Basis, c: Complex[Array, " size"]) -> Complex[Array, "d size"]:

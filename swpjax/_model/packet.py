@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -61,7 +62,8 @@ class WavePacket(Framed):
         d = len(self.q)
         self.p = jnp.asarray(checks.vector("p", p, d))
         self.hbar = jnp.asarray(checks.positive("hbar", hbar))
-        self.n = jnp.asarray(check_index(n, d))
+        with jax.ensure_compile_time_eval():  # a known n stays known under `jit`
+            self.n = jnp.asarray(check_index(n, d))
         self.Q, self.P = hagedorn_matrices(
             checks.symmetric("A", A, d), checks.positive_definite("B", B, d)
         )
@@ -109,6 +111,13 @@ class WavePacket(Framed):
     def width(self) -> Float[Array, " d"]:
         """The standard deviation of each coordinate."""
         return jnp.linalg.norm(self._covariance_factor()[..., : self.dimension, :], axis=-1)
+
+    def __repr__(self) -> str:
+        known = all(isinstance(x, Array) and not checks.is_traced(x) for x in (self.q, self.Q))
+        if not known or self.batch_shape:
+            return super().__repr__()
+        values = {name: getattr(self, name) for name in ("q", "p", "hbar", "n", "width")}
+        return f"WavePacket({', '.join(f'{key}={checks.brief(x)}' for key, x in values.items())})"
 
     def _variances(self) -> Float[Array, " 2*d"]:
         """ħΛ/2, once for the real and once for the imaginary columns of Q and P."""

@@ -20,6 +20,9 @@ def check_mass(mass: Any) -> Any:
         return checks.positive_definite("mass", mass, len(array))
     checks.require("mass", array.ndim < 2, array, "be a number, a vector or a matrix")
     checks.require("mass", array > 0, array, "be positive")
+    if checks.real_dtype() == jnp.float32:
+        should = "be over 1e-15 in float32, where SI units underflow (see swpjax.units)"
+        checks.require("mass", array > 1e-15, array, should)
     return array
 
 

@@ -26,6 +26,11 @@ def real_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(float)
 
 
+def constant(table: np.ndarray) -> jax.Array:
+    """A cached table in the present precision. JAX would remember the one it first saw it in."""
+    return jnp.asarray(np.array(table, real_dtype()))
+
+
 def show(value: Any) -> str:
     """`value` on one short line."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
@@ -34,6 +39,12 @@ def show(value: Any) -> str:
         value = value.tolist()
     text = repr(value)
     return text if len(text) <= 100 else text[:97] + "..."
+
+
+def brief(values: Any) -> str:
+    """A number, or the first few of a vector, to six digits."""
+    shown = [f"{x:.6g}" for x in np.ravel(values)]
+    return shown[0] if len(shown) == 1 else f"({', '.join(shown[:3] + ['…'] * (len(shown) > 3))})"
 
 
 def require(name: str, holds: Any, value: Any, should: str) -> None:

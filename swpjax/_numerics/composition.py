@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
+
+from .checks import constant
 
 State = TypeVar("State")
 
@@ -51,7 +52,7 @@ def stages(order: int) -> int:
 
 def durations(order: int, dt: Float[Array, ""]) -> tuple[Float[Array, "s+1"], Float[Array, " s"]]:
     """How long each outer and each inner flow lasts in a step of length `dt`."""
-    outer, inner = (jnp.asarray(weights, dt.dtype) for weights in _WEIGHTS[order])
+    outer, inner = (constant(weights) for weights in _WEIGHTS[order])
     return outer * dt, inner * dt
 
 

@@ -25,6 +25,11 @@ def call_traced(name: str, function: Callable[..., Any], *args: Array) -> Float[
             f"{name} calls NumPy, `math` or `float` on its argument, which JAX cannot trace. "
             "Use jax.numpy instead: jnp.exp for np.exp, and so on."
         ) from error
+    except TypeError as error:
+        if "positional argument" not in str(error):
+            raise
+        usage = "V(x), with x the vector of all coordinates" if len(args) == 1 else "f(x, p)"
+        raise TypeError(f"{name} is called as {usage}, but {error}.") from error
     if value is None or jnp.iscomplexobj(array := jnp.asarray(value)):
         raise TypeError(f"{name} must return real numbers, but it returns {show(value)}.")
     return array.astype(args[0].dtype)

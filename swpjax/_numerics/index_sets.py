@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
+from .checks import constant
 from .hermite import rescaling
 
 
@@ -48,16 +49,16 @@ class Shells:
 
     def __init__(self, index_set: IndexSet) -> None:
         indices, lower = index_set
-        self.degree = indices.sum(1)
+        self.degree = indices.sum(1, dtype=np.int32)
         order, counts = np.argsort(self.degree, kind="stable"), np.bincount(self.degree)
-        self.place = np.empty_like(order)
+        self.place = np.empty_like(self.degree)
         self.place[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[self.degree[order]]
         self.shape = len(counts), counts.max()
         self.roots = np.zeros((*self.shape, indices.shape[1]))
         self.roots[self.degree, self.place] = np.sqrt(indices)
         self.lower = np.zeros(self.roots.shape, np.int32)
         self.lower[self.degree, self.place] = self.place[lower] * (indices > 0)
-        self.rows = np.full(self.shape, len(order))
+        self.rows = np.full(self.shape, len(order), np.int32)
         self.rows[self.degree, self.place] = np.arange(len(order))
 
     def _scan(self, y: Array, M: Array, g: Array, keep: Callable[[Array, Array], Any]) -> Any:
@@ -78,7 +79,7 @@ class Shells:
 
         start = jnp.zeros((self.shape[1], len(y)), y.dtype), jnp.zeros(self.shape[1], y.dtype), g
         degrees = jnp.arange(self.shape[0], dtype=float)
-        return lax.scan(recur, start, (degrees, jnp.asarray(self.roots), self.lower, self.rows))[1]
+        return lax.scan(recur, start, (degrees, constant(self.roots), self.lower, self.rows))[1]
 
     def table(
         self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]

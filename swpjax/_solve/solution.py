@@ -18,15 +18,16 @@ EXPLANATIONS = {
     Status.OK: "The run succeeded.",
     Status.NOT_FINITE: (
         "The run blew up: its numbers are no longer finite. Check that the potential is bounded "
-        "below and defined wherever the packet goes, or use a smaller dt."
+        "below and finite wherever the packet goes (for Grid, on the whole box), or use a "
+        "smaller dt."
     ),
     Status.BAD_INPUT: (
         "A traced input is out of range: hbar and the mass must be positive, and n must be a "
         "non-negative integer."
     ),
     Status.BOX_EDGE: (
-        "The state reached the edge of the grid's box. Widen bounds, and add points in "
-        "proportion. If it should wrap around, pass periodic=True."
+        "The state reached the edge of the grid's box, the outer 1/64 at either end. Widen bounds, "
+        "and add points in proportion. If it should wrap around, pass periodic=True."
     ),
     Status.MOMENTUM_EDGE: (
         "The state reached the edge of the grid's momentum range, |p| < π·hbar·points/length, "
@@ -34,7 +35,7 @@ EXPLANATIONS = {
     ),
     Status.BASIS_EDGE: (
         "Weight reached the edge of the basis, which no longer holds the state. Use a larger "
-        "basis or a shorter time."
+        "basis or a shorter time; near a steep wall, a smaller dt."
     ),
     Status.SOLVER_FAILED: (
         "The adaptive solver gave up. Check that the solution does not blow up; then raise "
@@ -126,7 +127,7 @@ class Solution(eqx.Module):
             lines.append(f"  shape {ok.shape}{names}: {ok.sum()} of {ok.size} members ok")
         else:
             for name in "position", "momentum", "energy":
-                first, last = (_brief(x) for x in np.asarray(getattr(self, name))[[0, -1]])
+                first, last = (checks.brief(x) for x in np.asarray(getattr(self, name))[[0, -1]])
                 error = (self.standard_error or {}).get(name)
                 spread = "" if error is None else f" ± {np.max(error[-1]):.0e}"
                 lines.append(f"  {name:<8}  {first} → {last}{spread}")
@@ -135,12 +136,3 @@ class Solution(eqx.Module):
         if not ok.all():
             lines.append(f"  FAILED: {self.message}")
         return "\n".join(lines)
-
-
-def _brief(values: np.ndarray) -> str:
-    numbers = [f"{x:.6g}" for x in np.ravel(values)]
-    return (
-        numbers[0]
-        if len(numbers) == 1
-        else f"({', '.join(numbers[:3] + ['…'] * (len(numbers) > 3))})"
-    )

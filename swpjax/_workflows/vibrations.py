@@ -31,7 +31,8 @@ def harmonic_packet(system: System, guess: Any, hbar: Any, n: Any = 0) -> WavePa
     guess = checks.vector("guess", guess)
     packet = WavePacket(guess, np.zeros(len(guess)), hbar, n)
     q, Q, P, found = _normal_modes(system, guess)
-    checks.require("guess", found, guess, "lead to a minimum with a positive-definite Hessian")
+    should = "lead to a minimum whose Hessian has no zero mode, such as a translation or rotation"
+    checks.require("guess", found, guess, f"{should} (use internal or normal coordinates)")
     return packet._with(q=q, Q=Q, P=P)
 
 
@@ -140,10 +141,10 @@ def _diagonalise(
     Q = side_by_side(packet.Q)
     L = jnp.where(jnp.all(packet.Q.imag == 0), packet.Q.real, jnp.linalg.cholesky(Q @ Q.T))
     table = galerkin.tabulate(basis, kind, nodes, Q, L)
-    at = lambda u: system.potential_energy(packet.q + jnp.sqrt(packet.hbar) * u)
-    centre = system.potential_energy(packet.q)
-    V = table.matrix(jax.vmap(at)(table.offsets) - centre)
+    P = side_by_side(packet.P)
+    local, V, _ = galerkin.potential_at_nodes(system, basis, table, packet.q, P, packet.hbar)
+    V = table.matrix(V)
     H = _kinetic_matrix(system, packet, basis) + jnp.outer(table.phases.conj(), table.phases) * V
     energies, vectors = linalg.eigh(H)
     states = jax.vmap(lambda c: Superposition(packet, basis, c))(vectors.T[:count])
-    return energies[:count] + centre, states
+    return energies[:count] + local.V, states

@@ -1,7 +1,6 @@
 """Fitting parameters to data in one call."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +9,6 @@ import numpy as np
 from ..._methods.base import Method, Observables
 from ..._model.system import System
 from ..._numerics import checks
-from ..._numerics.progress import progress_bar
 from ..._numerics.transforms import compiled, precise
 from ..._solve.solution import SolveError
 from . import experiments, uncertainty, unknowns
@@ -70,10 +68,7 @@ def fit(
             with optax. An optimistix solver that you pass has its own.
         progress: Whether to show a progress bar. By default, only if the fit is long.
     """
-    import optax
-    import optimistix as optx
-
-    from . import optimisers
+    from . import optimisers  # which loads optax and optimistix
 
     checks.instance("system", system, System, "a System, such as System(V)")
     packets, *columns = experiments.listed(packet, ts, data, errors)
@@ -96,32 +91,13 @@ def fit(
     )
     checks.require("data", loss is not None or objective.points() > 0, data, "hold some points")
 
-    kinds = optax.GradientTransformation, *optimisers.OPTIMISTIX, type(None)
-    wanted = "from optax, or a Gauss–Newton, quasi-Newton or gradient solver from optimistix"
-    checks.instance("optimizer", optimizer, kinds, wanted)
-    with_optax = isinstance(optimizer, optax.GradientTransformation)
-    usual = 1e-4 if with_optax or checks.real_dtype() == np.float32 else 1e-8
-    tolerance = float(checks.positive("tolerance", usual if tolerance is None else tolerance))
-    max_steps = (1000 if with_optax else 200) if max_steps is None else max_steps
-    max_steps = checks.integer("max_steps", max_steps)
-    if optimizer is None:
-        optimizer = (optx.BFGS if loss else optx.LevenbergMarquardt)(tolerance, tolerance)
-    least_squares = optimisers.is_least_squares(optimizer)
-    checks.require(
-        "optimizer", not (loss and least_squares), optimizer, "be a minimiser for a loss"
-    )
-
-    look = optimisers.linearise if least_squares else optimisers.evaluate
-    theta = start.astype(checks.real_dtype())
-    value, slope, predictions = look(objective, theta)
+    optimiser = optimisers.Optimiser.of(optimizer, loss is not None, max_steps, tolerance)
+    least_squares, theta = optimiser.least_squares, start.astype(checks.real_dtype())
+    value, slope, predictions = optimiser.look(objective, theta)
     _check_start(objective, runs, value, slope)
-    first = optimisers.Iterate(theta, float(_loss_of(objective, predictions)), False)
-    if with_optax:
-        steps = optimisers.by_optax(optimizer, objective, theta, tolerance)
-    else:
-        steps = optimisers.by_optimistix(optimizer, objective, theta)
-    theta, history, converged = _descend(first, steps, max_steps, progress)
-    predictions = look(objective, theta)[2]
+    first_loss = float(_loss_of(objective, predictions))
+    theta, history, converged = optimiser.descend(objective, theta, first_loss, progress)
+    predictions = optimiser.look(objective, theta)[2]
 
     weighted, standard_errors = any(x is not None for x in columns[2]), None
     if loss is None and (least_squares or len(theta) <= _MOST_UNKNOWNS_FOR_ERRORS):
@@ -145,6 +121,7 @@ def fit(
         predictions=jax.tree.map(np.asarray, predictions),
         _experiments=runs,
         _weighted=weighted,
+        _passed_over=unknowns.passed_over(system) if free == "potential" else [],
     )
 
 
@@ -162,22 +139,6 @@ def _check_start(objective: Objective, runs: list[Any], value: Any, slope: Any) 
             solution = objective.model.solve(objective.system, packet, run.ts, throw=False)
             reason = reason if solution.ok else solution.message
     raise SolveError(f"The fit cannot start from this guess. {reason}")
-
-
-def _descend(
-    first: Any, steps: Iterator[Any], max_steps: int, progress: bool | None
-) -> tuple[Any, list[float], bool]:
-    """The best point that the steps reach, their losses, and whether they came to rest."""
-    best, history = first, [first.loss]
-    with progress_bar(max_steps, "fit", " steps", progress) as bar:
-        for step in itertools.islice(steps, max_steps):
-            history.append(step.loss)
-            best = step if step.loss <= best.loss else best
-            bar.set_postfix(loss=f"{step.loss:.3g}", refresh=False)
-            bar.update()
-            if step.finished:
-                return best.theta, history, True
-    return best.theta, history, False
 
 
 def _assess(

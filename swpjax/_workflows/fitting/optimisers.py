@@ -1,5 +1,6 @@
 """Driving optimistix and optax step by step, so that a fit has a history and shows progress."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ import optax
 import optimistix as optx
 from jaxtyping import Array
 
+from ..._numerics import checks
+from ..._numerics.progress import progress_bar
 from ..._numerics.transforms import compiled, precise
 from .experiments import Objective
 
@@ -17,7 +20,7 @@ from .experiments import Objective
 _PATIENCE = 50
 
 # The optimistix solvers that evaluate one trial point per step, with its derivative.
-OPTIMISTIX = optx.AbstractGaussNewton, optx.AbstractQuasiNewton, optx.AbstractGradientDescent
+_OPTIMISTIX = optx.AbstractGaussNewton, optx.AbstractQuasiNewton, optx.AbstractGradientDescent
 
 
 class Iterate(NamedTuple):
@@ -40,7 +43,7 @@ def linearise(objective: Objective, theta: Array) -> tuple[Array, Array, Any]:
 
 
 @compiled
-def evaluate(objective: Objective, theta: Array) -> tuple[Array, Array, Any]:
+def _evaluate(objective: Objective, theta: Array) -> tuple[Array, Array, Any]:
     """The loss, its gradient and the predictions."""
 
     def loss(theta: Array) -> tuple[Array, Any]:
@@ -74,14 +77,12 @@ def _optimistix_step(solver: Any, y: Any, model: Any, state: Any) -> tuple[Array
     return y, state, solver.terminate(_tangent, y, model, {}, state, frozenset())[0]
 
 
-def is_least_squares(solver: Any) -> bool:
-    return isinstance(solver, optx.AbstractLeastSquaresSolver)
-
-
-def by_optimistix(solver: Any, objective: Objective, start: np.ndarray) -> Iterator[Iterate]:
+def _by_optimistix(solver: Any, objective: Objective, start: np.ndarray) -> Iterator[Iterate]:
     """The solver works in variables where a unit step changes the objective by about its size."""
-    squares, points = is_least_squares(solver), int(objective.points())
-    look = lambda theta: map(np.asarray, (linearise if squares else evaluate)(objective, theta)[:2])
+    squares, points = isinstance(solver, optx.AbstractGaussNewton), int(objective.points())
+    look = lambda theta: map(
+        np.asarray, (linearise if squares else _evaluate)(objective, theta)[:2]
+    )
     value, slope = look(start)
     unit, scale = np.linalg.norm(value) or 1.0, np.where(start == 0, 1, np.abs(start))
     if squares:
@@ -113,15 +114,15 @@ def _optax_step(
     )
 
 
-def by_optax(
+def _by_optax(
     optimiser: Any, objective: Objective, theta: Any, tolerance: float
 ) -> Iterator[Iterate]:
-    state, (loss, gradient, _) = optimiser.init(theta), evaluate(objective, theta)
+    state, (loss, gradient, _) = optimiser.init(theta), _evaluate(objective, theta)
     losses, caution = [float(loss)], 1.0
     while True:
         update, proposed = _optax_step(optimiser, objective, theta, state, loss, gradient)
         trial = theta + caution * update
-        trial_loss, trial_gradient, _ = evaluate(objective, trial)
+        trial_loss, trial_gradient, _ = _evaluate(objective, trial)
         if np.isfinite(trial_loss) and np.isfinite(trial_gradient).all():
             theta, state, loss, gradient = trial, proposed, trial_loss, trial_gradient
             losses.append(float(loss))
@@ -132,3 +133,57 @@ def by_optax(
         recent = losses[-_PATIENCE:]
         flat = np.ptp(recent) <= tolerance * (abs(min(recent)) + tolerance * abs(losses[0]))
         yield Iterate(theta, losses[-1], bool(len(losses) > _PATIENCE and flat and caution == 1))
+
+
+class Optimiser(NamedTuple):
+    solver: Any
+    max_steps: int
+    tolerance: float
+
+    @classmethod
+    def of(cls, solver: Any, custom_loss: bool, max_steps: Any, tolerance: Any) -> "Optimiser":
+        """Check these arguments of `fit`, and fill in their defaults."""
+        kinds = optax.GradientTransformation, *_OPTIMISTIX, type(None)
+        wanted = "from optax, or a Gauss–Newton, quasi-Newton or gradient solver from optimistix"
+        checks.instance("optimizer", solver, kinds, wanted)
+        with_optax = isinstance(solver, optax.GradientTransformation)
+        if tolerance is None:
+            tolerance = 1e-4 if with_optax or checks.real_dtype() == np.float32 else 1e-8
+        if max_steps is None:
+            max_steps = 1000 if with_optax else 200
+        tolerance = float(checks.positive("tolerance", tolerance))
+        if solver is None:
+            solver = (optx.BFGS if custom_loss else optx.LevenbergMarquardt)(tolerance, tolerance)
+        result = cls(solver, checks.integer("max_steps", max_steps), tolerance)
+        suits = not (custom_loss and result.least_squares)
+        checks.require(
+            "optimizer", suits, type(solver).__name__, "be a minimiser for a custom loss"
+        )
+        return result
+
+    @property
+    def least_squares(self) -> bool:
+        return isinstance(self.solver, optx.AbstractGaussNewton)
+
+    def look(self, objective: Objective, theta: Any) -> tuple[Array, Array, Any]:
+        """What the solver works on, its derivative, and the predictions."""
+        return (linearise if self.least_squares else _evaluate)(objective, theta)
+
+    def descend(
+        self, objective: Objective, theta: Any, loss: float, progress: bool | None
+    ) -> tuple[Any, list[float], bool]:
+        """The best point that the steps reach, their losses, and whether they came to rest."""
+        if isinstance(self.solver, optax.GradientTransformation):
+            steps = _by_optax(self.solver, objective, theta, self.tolerance)
+        else:
+            steps = _by_optimistix(self.solver, objective, theta)
+        best, history = Iterate(theta, loss, False), [loss]
+        with progress_bar(self.max_steps, "fit", " steps", progress) as bar:
+            for step in itertools.islice(steps, self.max_steps):
+                history.append(step.loss)
+                best = step if step.loss <= best.loss else best
+                bar.set_postfix(loss=f"{step.loss:.3g}", refresh=False)
+                bar.update()
+                if step.finished:
+                    return best.theta, history, True
+        return best.theta, history, False

@@ -39,6 +39,7 @@ class FitResult:
     predictions: list[dict[str, np.ndarray]]
     _experiments: list[Experiment]
     _weighted: bool
+    _passed_over: list[str]
 
     def _rows(self) -> list[tuple[str, Any, Any]]:
         return [
@@ -62,6 +63,9 @@ class FitResult:
             f"Fit {outcome} in {len(self.history) - 1} steps: "
             f"loss {self.history[0]:.3g} → {self.loss:.3g}"
         ]
+        if self._passed_over:
+            names = ", ".join(self._passed_over)
+            lines.append(f"  held fixed, not being floating-point arrays: {names}")
         rows = self._rows()
         if len(rows) > _MOST_ROWS:
             lines.append(f"  {len(rows)} parameters in {', '.join(self.parameters)}")

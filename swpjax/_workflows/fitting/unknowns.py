@@ -87,6 +87,12 @@ def _parts(argument: str, names: Any, system: System, packet: Any) -> list[Part]
     return parts
 
 
+def passed_over(system: System) -> list[str]:
+    """The potential's integers and Python floats, which are free only if they are named."""
+    values = parameters.potential_values(system).items()
+    return [key.removeprefix(POTENTIAL + ".") for key, x in values if not eqx.is_inexact_array(x)]
+
+
 def choose(
     system: System, packets: Sequence[Any], free: Any, positive: Any
 ) -> tuple[Unknowns, np.ndarray]:
@@ -95,7 +101,8 @@ def choose(
     if not parts:
         raise ValueError(
             "There is nothing free to fit: the potential has no floating-point arrays. Make it an "
-            'Equinox module with arrays as fields, or name what is free, as in free=["mass", "p"].'
+            "Equinox module with jax.numpy arrays as fields, or name what is free, as in "
+            f"free={passed_over(system) or ['mass', 'p']}."
         )
     parts = [piece for part in parts for piece in _split(part, kept, system, packets[0])]
     for part in kept:
