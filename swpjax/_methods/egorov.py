@@ -134,7 +134,8 @@ class Egorov(Newtonian):
         )
         length = min(size, capacity)
         needed = count * size // length
-        layout = devices.Layout.of(needed, capacity // length, count * size > capacity)
+        worthwhile = count * size > 4 * capacity  # a call across devices costs a millisecond
+        layout = devices.Layout.of(needed, capacity // length, worthwhile)
         source = self._source(start)
 
         @jax.checkpoint
