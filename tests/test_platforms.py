@@ -23,12 +23,14 @@ system, packet = swp.System(swp.potentials.CubicWell()), swp.WavePacket(0.25, -1
 many = swp.sweep(system, packet, [0, 1], dt=0.05, over={"q": np.linspace(0, 0.3, 101)})
 
 def average(q):
-    start = swp.WavePacket(q, -1, 0.01, 2)
+    start = swp.WavePacket(q, many.momentum[0, -1], 0.01, 2)
     run = swp.solve(system, start, [0, 1], dt=0.05, method=swp.Egorov(19_000))
     return run.position[-1, 0], (run.standard_error["position"], run.final.q)
 
-results = many.position, many.final.Q, jax.value_and_grad(average, has_aux=True)(0.25)
-np.savez(sys.argv[2], *jax.tree.leaves(results))
+# What came from several devices goes back to them.
+slope = jax.value_and_grad(average, has_aux=True)(many.position[0, -1, 0])
+again = swp.sweep(system, many[1].final, [1, 2], dt=0.05, over={"hbar": [0.01, 0.02, 0.03]})
+np.savez(sys.argv[2], many.position, many.final.Q, again.position, *jax.tree.leaves(slope))
 """
 
 

@@ -80,9 +80,9 @@ class Method(eqx.Module):
         """`step` for many steps of one length, so that a method can prepare them once."""
         return lambda state: self.step(system, state, dt)
 
-    def _run(self, system: System, start: Any, march: Callable[[Any], Run]) -> Run:
+    def _run(self, system: System, start: Any, march: Callable[[System, Any], Run]) -> Run:
         """The whole run, given the time loop `march`, which a method may call on parts."""
-        return march(self.init(system, start))
+        return march(system, self.init(system, start))
 
     def _footprint(self, system: System, start: Any) -> int:
         """The bytes of state that a run steps, which set how many runs a sweep takes at once."""

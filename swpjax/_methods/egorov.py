@@ -125,38 +125,38 @@ class Egorov(Newtonian):
         numbers = math.prod(self._replicates(start)) * (3 * start.dimension + 2)
         return numbers * checks.real_dtype().itemsize
 
-    def _run(self, system: System, start: Any, march: Callable[[Tile], Run]) -> Run:
+    def _run(self, system: System, start: Any, march: Callable[[System, Tile], Run]) -> Run:
         count, size = self._replicates(start)
         devices.check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
         # Short rows would waste the vector units, so in many dimensions a tile outgrows the cache.
-        capacity = _power_of_two_below(
-            devices.tuning().tile // (3 * start.dimension + 2), least=256
-        )
+        numbers = 3 * start.dimension + 2
+        capacity = _power_of_two_below(devices.tuning().tile // numbers, least=256)
         length = min(size, capacity)
         needed = count * size // length
         worthwhile = count * size > 4 * capacity  # a call across devices costs a millisecond
         layout = devices.Layout.of(needed, capacity // length, worthwhile)
-        source = self._source(start)
 
-        @jax.checkpoint
-        def run_tile(sums: Any, strips: Int[Array, " strips"]) -> tuple[Any, Any]:
-            # Strips past the end only fill the last tiles. They repeat a real one, and are dropped.
-            tile = _tile(system, source, jnp.minimum(strips, needed - 1), length)
-            run = march(tile)
-            saves = run.saves | {_WEIGHT: tile.weights.sum(-1)}
-            replicate = strips // (size // length)
-            add = lambda total, x: total.at[replicate].add(jnp.moveaxis(x, -1, 0), mode="drop")
-            if sums is None:
-                sums = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[:-1])), saves)
-            return jax.tree.map(add, sums, saves), (run.final, run.states)
+        def run_device(shared: tuple[System, Any], tiles: Int[Array, "tiles strips"]) -> Any:
+            system, source = shared[0], self._source(shared[1])
 
-        def run_device(tiles: Int[Array, "tiles strips"]) -> Any:
-            shapes, _ = jax.eval_shape(run_tile, None, tiles[0])
+            @jax.checkpoint
+            def run_tile(sums: Any, strips: Int[Array, " strips"]) -> tuple[Any, Any]:
+                # Strips past the end fill the last tiles. They repeat a real one, and are dropped.
+                tile = _tile(system, source, jnp.minimum(strips, needed - 1), length)
+                run = march(system, tile)
+                saves = run.saves | {_WEIGHT: tile.weights.sum(-1)}
+                replicate = strips // (size // length)
+                add = lambda total, x: total.at[replicate].add(jnp.moveaxis(x, -1, 0), mode="drop")
+                if sums is None:
+                    sums = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[:-1])), saves)
+                return jax.tree.map(add, sums, saves), (run.final, run.states)
+
+            shapes = jax.eval_shape(run_tile, None, tiles[0])[0]
             sums, clouds = lax.scan(run_tile, jax.tree.map(jnp.zeros_like, shapes), tiles)
             return jax.tree.map(lambda x: x[None], sums), clouds
 
         strips = jnp.arange(layout.devices * layout.tiles * layout.width).reshape(-1, layout.width)
-        sums, (final, states) = devices.spread(run_device, strips, layout.devices)
+        sums, (final, states) = devices.spread(run_device, (system, start), strips, layout.devices)
         means, errors = _statistics(jax.tree.map(lambda x: x.sum(0), sums))
         if states is not None:
             wanted = "True or False for Egorov, which never holds all its samples at once"

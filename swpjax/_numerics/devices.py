@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,19 +103,29 @@ def map_tiles(function: Callable[[Any], Any], items: Any, layout: Layout) -> Any
     )
 
 
-def spread(work: Callable[[Any], Any], items: Any, devices: int) -> Any:
-    """Run `work` on each device for its part of `items`; split and joined along leading axes."""
+def spread(work: Callable[[Any, Any], Any], shared: Any, items: Any, devices: int) -> Any:
+    """Run `work(shared, part)` on each device for its part of `items`, along leading axes.
+
+    An array that came out of an earlier spread belongs to the mesh, and JAX can lose track of it
+    if `work` only closes over it. So the user's arrays go in `shared`.
+    """
     if devices == 1:
-        return work(items)
+        return work(shared, items)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
     # A process can read only its own devices, so across processes each gets the whole result.
     gather = jax.process_count() > 1
+
+    def local(arrays: Any, part: Any) -> Any:
+        result = work(eqx.combine(arrays, rest), part)
+        return lax.all_gather(result, _AXIS, tiled=True) if gather else result
+
     return jax.shard_map(
-        (lambda part: lax.all_gather(work(part), _AXIS, tiled=True)) if gather else work,
+        local,
         mesh=Mesh(np.array(jax.devices()), (_AXIS,)),
-        in_specs=PartitionSpec(_AXIS),
+        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
         out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
         check_vma=False,
-    )(items)
+    )(arrays, items)
 
 
 def size_of(tree: Any) -> int:

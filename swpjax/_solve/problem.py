@@ -82,9 +82,8 @@ def run(problem: Problem) -> Solution:
         for name, f in observables.items():
             check_indexing(f"observables[{name!r}]", f, start.dimension, arguments=2)
 
-    def run_from(state: Any) -> Run:
+    def run_from(system: System, state: Any) -> Run:
         first = method.export(system, state) if problem.record else None
-
         unpack = None
 
         def save(state: Any) -> tuple[Array, Any]:

@@ -150,19 +150,17 @@ def _run_chunk(
     in_lanes: bool,
     shape: tuple[int, ...],
 ) -> dict[str, Any]:
-    def run_member(member: tuple[Any, list[Any]]) -> dict[str, Any]:
-        return run(_member(problem, parts, member[1]))._members()
-
-    def run_tile(members: tuple[Any, list[Any]]) -> dict[str, Any]:
+    def run_device(problem: Problem, members: tuple[Any, list[Any]]) -> dict[str, Any]:
+        run_member = lambda member: run(_member(problem, parts, member[1]))._members()
         if layout.width == 1:  # without `vmap`, under which a branch would run both sides
             return lax.map(run_member, members)
-        return (lanes.vmap if in_lanes else jax.vmap)(run_member)(members)
+        return devices.map_tiles(
+            (lanes.vmap if in_lanes else jax.vmap)(run_member), members, layout
+        )
 
     # The numbering gives the members an axis even in a study that sweeps nothing.
     members = jnp.arange(layout.devices * layout.share), values
-    fields = devices.spread(
-        lambda x: devices.map_tiles(run_tile, x, layout), members, layout.devices
-    )
+    fields = devices.spread(run_device, problem, members, layout.devices)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(*shape, *x.shape[1:]), fields)
 
 
