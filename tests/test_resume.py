@@ -28,6 +28,12 @@ samples = 5000
 q = {start = 0, stop = 0.2, count = 21}
 """
 RUN = ["-m", "swpjax", "run", "study.toml", "-o", "result.nc", "--memory", "1e-6"]
+# A job started in the background would otherwise inherit an ignored Ctrl-C.
+INTERRUPTIBLE = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("swpjax")
+"""
 
 
 def prepare(folder):
@@ -38,14 +44,12 @@ def prepare(folder):
 
 def start(folder, *options, **environment):
     return subprocess.Popen(
-        [sys.executable, *RUN, *options],
+        [sys.executable, "-c", INTERRUPTIBLE, *RUN[2:], *options],
         cwd=folder,
         env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        # A job started in the background would otherwise inherit an ignored Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
