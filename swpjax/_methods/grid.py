@@ -15,6 +15,7 @@ from .._model.frame import Framed
 from .._model.grid_state import Bounds, GridState, axes, cell_volume, mesh, wave_numbers
 from .._model.system import System
 from .._numerics import checks, composition, devices
+from .._numerics.linalg import abs2
 from .._numerics.transforms import depends_on
 from .base import Method, Observables, Status, status_if
 
@@ -108,9 +109,11 @@ class Grid(Method):
         V = _on_mesh(system.potential_energy, x)
         T = system.kinetic_energy(jnp.moveaxis(self._momenta(start.hbar), -1, 0))
         # The specks of ψ that the step leaves inside a wall such as r⁻¹² would dominate ⟨V⟩.
-        occupied = _density(psi) > 1e-10 * _density(psi).max()
+        occupied = abs2(psi) > 1e-10 * abs2(psi).max()
         ceiling = lax.stop_gradient(jnp.where(occupied, V, V.min()).max() + 100 * T.max())
-        return self._watch(Wave(psi, status, V, T, ceiling, start.hbar, periodic), _transform(psi))
+        return self._watch(
+            Wave(psi, status, V, T, ceiling, start.hbar, periodic), jnp.fft.fftn(psi)
+        )
 
     def _sample(self, start: Framed, x: Array, periodic: Array) -> tuple[Array, Array]:
         """ψ on the grid, and a failure if its centre is out of range, unseen by any edge."""
@@ -121,7 +124,7 @@ class Grid(Method):
         outside = ~periodic & ((start.q < low) | (start.q > high))
         aliased = jnp.abs(start.p) > jnp.pi * start.hbar * (np.array(self.points) / (high - low))
         # A packet that falls between the points shows as a wrong norm.
-        norm = _density(psi).sum() * cell_volume(self.bounds, self.points)
+        norm = abs2(psi).sum() * cell_volume(self.bounds, self.points)
         missed = jnp.abs(norm / start._norm_squared() - 1) > 0.5
         status = status_if(aliased.any() | missed, Status.MOMENTUM_EDGE)
         return psi, status_if(outside.any(), Status.BOX_EDGE, status)
@@ -145,7 +148,7 @@ class Grid(Method):
         box, momentum = 0.0, 0.0
         for axis, n in enumerate(self.points):
             edge = math.ceil(n * _EDGE)
-            weight = lambda x, a, b, axis=axis: _density(lax.slice_in_dim(x, a, b, axis=axis)).sum()
+            weight = lambda x, a, b, axis=axis: abs2(lax.slice_in_dim(x, a, b, axis=axis)).sum()
             ends = weight(psi, 0, edge) + weight(psi, n - edge, n)
             box += jnp.where(wave.periodic[axis], 0, ends)
             momentum += weight(transform, (n + 1) // 2 - edge, (n + 1) // 2 + edge)
@@ -166,7 +169,7 @@ class Grid(Method):
             return factor * pair[0], pair[1]
 
         def drift(pair: tuple[Array, Array], factor: Array) -> tuple[Array, Array]:
-            transform = factor * _transform(pair[0])
+            transform = factor * jnp.fft.fftn(pair[0])
             return jnp.fft.ifftn(transform), transform
 
         def step(wave: Wave) -> Wave:
@@ -180,7 +183,7 @@ class Grid(Method):
 
     def measure(self, system: System, state: Wave, observables: Observables) -> dict[str, Array]:
         x, p = self._positions(), self._momenta(state.hbar)
-        in_x, in_p = _density(state.psi), _density(_transform(state.psi))
+        in_x, in_p = abs2(state.psi), abs2(jnp.fft.fftn(state.psi))
         mean = lambda density, values: jnp.tensordot(density, values, density.ndim) / density.sum()
         saves = {
             "position": mean(in_x, x),
@@ -205,21 +208,13 @@ class Grid(Method):
 
     def status(self, system: System, state: Wave) -> Int[Array, ""]:
         # A step sees the momenta before its last kick, so the final ones are still unchecked.
-        return self._watch(state, _transform(state.psi)).status
+        return self._watch(state, jnp.fft.fftn(state.psi)).status
 
 
 def _per_axis(name: str, value: Any, d: int) -> list[Any]:
     values = [value] * d if np.ndim(value) == 0 else list(value)
     checks.require(name, len(values) == d, value, f"be one value, or {d} to match bounds")
     return values
-
-
-def _transform(psi: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    return jnp.fft.fftn(psi)
-
-
-def _density(psi: Complex[Array, "..."]) -> Float[Array, "..."]:
-    return psi.real**2 + psi.imag**2
 
 
 def _on_mesh(f: Callable[[Array], Array], x: Float[Array, "... d"]) -> Float[Array, "..."]:

@@ -13,7 +13,7 @@ from .._model.expectation import second_order_mean
 from .._model.frame import Framed, as_complex
 from .._model.superposition import Superposition, expand
 from .._model.system import System
-from .._numerics import checks, composition
+from .._numerics import checks, composition, linalg
 from .._numerics.unitary import rotate
 from . import thawed, winding
 from .base import Method, Observables, Status, status_if
@@ -136,4 +136,4 @@ class Hagedorn(Method):
 
 
 def _weight(c: Complex[Array, " size"]) -> Float[Array, ""]:
-    return jnp.sum(c.real**2 + c.imag**2)
+    return jnp.sum(linalg.abs2(c))

@@ -59,7 +59,7 @@ class Table(NamedTuple):
 
     def mean(self, f: Float[Array, " nodes"], c: Complex[Array, " size"]) -> Float[Array, ""]:
         psi = linalg.apply(self.values, self.phases * c)
-        return jnp.sum(self.signs * f * (psi.real**2 + psi.imag**2))
+        return jnp.sum(self.signs * f * linalg.abs2(psi))
 
 
 def _values(basis: Basis, rule: Rule, U: Complex[Array, "d d"]) -> Complex[Array, "nodes size"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._numerics import checks
+from .._numerics import checks, linalg
 from .basis import Basis, check_basis
 from .frame import Framed
 from .packet import WavePacket
@@ -55,7 +55,7 @@ class Superposition(Framed):
         return self.basis._shells.series(self.coefficients, y, M, g)
 
     def _norm_squared(self) -> Float[Array, ""]:
-        return jnp.sum(self.coefficients.real**2 + self.coefficients.imag**2)
+        return jnp.sum(linalg.abs2(self.coefficients))
 
 
 def expand(state: Framed, basis: Basis) -> Complex[Array, " size"]:

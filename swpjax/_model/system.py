@@ -72,6 +72,10 @@ class System(eqx.Module):
         return linalg.inverse(self.mass) if self.mass.ndim == 2 else 1 / self.mass
 
 
+def check_system(system: Any) -> None:
+    checks.instance("system", system, System, "a System, such as System(V)")
+
+
 class BoundSystem(System):
     """A system that was checked against a dimension, with its mass inverted once for a run."""
 

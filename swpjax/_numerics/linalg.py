@@ -10,6 +10,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .transforms import precise
 
 
+def abs2(z: Complex[Array, "..."]) -> Float[Array, "..."]:
+    """|z|², entry by entry and without a square root."""
+    return z.real**2 + z.imag**2
+
+
 def transpose(X: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return jnp.swapaxes(X, -1, -2)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Inexact
 
-from .linalg import apply
+from .linalg import abs2, apply
 from .transforms import any_member, precise
 
 # Terms of the series grow to about exp(norm) before they fall, and cost that much in rounding.
@@ -17,7 +17,7 @@ _SERIES_NORM = 4.0
 
 def _series(F: Array, c: Array, pieces: Array) -> Array:
     """The Taylor series, in equal pieces, until its terms are lost in rounding."""
-    size = lambda v: jnp.sum(v.real**2 + v.imag**2)
+    size = lambda v: jnp.sum(abs2(v))
     floor = (jnp.finfo(c.dtype).eps / 8) ** 2 * size(c)
 
     def add_term(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

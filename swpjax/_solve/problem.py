@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .._methods.base import Method, Observables, Run, Status, status_if
 from .._methods.semiclassical import Semiclassical
 from .._model.state import State, check_single
-from .._model.system import BoundSystem, System
+from .._model.system import BoundSystem, System, check_system
 from .._numerics import checks, devices
 from .._numerics.functions import call_traced, check_indexing
 from .loop import march
@@ -45,7 +45,7 @@ def pose(
 ) -> Problem:
     """Check the arguments of `solve`."""
     method = _DEFAULT_METHOD if method is None else method
-    checks.instance("system", system, System, "a System, such as System(V)")
+    check_system(system)
     checks.instance("method", method, Method, "a method, such as Semiclassical()")
     if isinstance(packet, State):
         check_single("packet", packet)

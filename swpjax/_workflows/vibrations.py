@@ -15,7 +15,7 @@ from .._model.frame import Framed, side_by_side
 from .._model.packet import WavePacket
 from .._model.state import check_single
 from .._model.superposition import Superposition
-from .._model.system import BoundSystem, System
+from .._model.system import BoundSystem, System, check_system
 from .._numerics import checks, linalg
 from .._numerics.transforms import compiled
 
@@ -27,7 +27,7 @@ def harmonic_packet(system: System, guess: Any, hbar: Any, n: Any = 0) -> WavePa
     with respect to the potential and the mass. If `guess` leads to no minimum that is an error,
     or gives NaN when traced.
     """
-    checks.instance("system", system, System, "a System, such as System(V)")
+    check_system(system)
     guess = checks.vector("guess", guess)
     packet = WavePacket(guess, np.zeros(len(guess)), hbar, n)
     q, Q, P, found = _normal_modes(system, guess)
@@ -103,7 +103,7 @@ def eigenstates(
     Returns:
         The energies in ascending order, and the states as a stack: `states[v]` is level v.
     """
-    checks.instance("system", system, System, "a System, such as System(V)")
+    check_system(system)
     checks.instance("packet", packet, Framed, "a WavePacket, such as a harmonic_packet")
     check_single("packet", packet)
     check_basis(basis, packet.dimension)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._methods.base import Method, Observables
-from ..._model.system import System
+from ..._model.system import System, check_system
 from ..._numerics import checks
 from ..._numerics.transforms import compiled, precise
 from ..._solve.solution import SolveError
@@ -70,7 +70,7 @@ def fit(
     """
     from . import optimisers  # which loads optax and optimistix
 
-    checks.instance("system", system, System, "a System, such as System(V)")
+    check_system(system)
     packets, *columns = experiments.listed(packet, ts, data, errors)
     model = model or Trajectory(
         None if dt is None else float(checks.scalar("dt", dt)), method, observables

@@ -16,7 +16,7 @@ from ..._numerics.progress import progress_bar
 from ..._numerics.transforms import compiled, precise
 from .experiments import Objective
 
-# An optax run has settled when its best loss has stopped improving for this many steps.
+# An optax run has settled when its loss has stayed level for this many steps.
 _PATIENCE = 50
 
 # The optimistix solvers that evaluate one trial point per step, with its derivative.
