@@ -191,7 +191,8 @@ def test_the_rest_works_in_float32():
 
 def test_the_slurm_script_passes_each_process_its_place(tmp_path):
     stand_ins = {
-        "scontrol": "echo node1; echo node2",
+        # More names than a pipe holds, so that a reader who stops early always breaks it.
+        "scontrol": "seq -f node%g 100000",
         "srun": 'for i in 0 1; do SLURM_PROCID=$i "$@"; done',
         "swpjax": 'echo "$@"',
     }

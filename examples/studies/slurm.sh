@@ -12,8 +12,8 @@ set -euo pipefail
 
 study=$1
 result=$2
-first_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
-coordinator=$first_node:$((20000 + SLURM_JOB_ID % 20000))
+mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
+coordinator=${nodes[0]}:$((20000 + SLURM_JOB_ID % 20000))
 
 # One process on each node, which uses all of that node's devices.
 srun bash -c 'exec swpjax run "$1" -o "$2" --coordinator "$3" \
