@@ -111,6 +111,16 @@ def test_nothing_is_lost(tmp_path, unbroken):
     assert [path.name for path in tmp_path.glob("result*")] == ["result.nc"]
 
 
+def test_ctrl_c_is_not_lost_in_a_finaliser(tmp_path):
+    with (prepare(tmp_path) / "surface.py").open("a") as file:
+        file.write(
+            "import signal, weakref\nweakref.finalize(set(), signal.raise_signal, signal.SIGINT)\n"
+        )
+    process = start(tmp_path)
+    assert process.communicate()[1].strip().startswith("swpjax: interrupted.")
+    assert process.returncode == 130
+
+
 @pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path, unbroken):
     prepare(tmp_path)

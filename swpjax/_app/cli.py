@@ -1,10 +1,14 @@
 """The command line."""
 
 import argparse
+import contextlib
 import errno
 import importlib.metadata
+import os
+import signal
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -136,15 +140,35 @@ def _explain(error: Exception) -> str:
     return text if expected else f"{type(error).__name__}: {text} (--traceback shows where)"
 
 
+@contextlib.contextmanager
+def _exit_on_interrupt(message: str) -> Iterator[None]:
+    """End the process at Ctrl-C, without unwinding: saved work is safe at any moment.
+
+    A `KeyboardInterrupt` would often land in JAX's garbage-collection hook, where Python drops it.
+    """
+
+    def leave(*_: object) -> NoReturn:
+        with contextlib.suppress(OSError, RuntimeError):  # it may have cut into a write
+            sys.stdout.flush()
+            print(f"\n{message}", file=sys.stderr, flush=True)
+        os._exit(130)
+
+    before = signal.getsignal(signal.SIGINT)
+    if before is signal.default_int_handler:  # a job in the background ignores the signal
+        signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     warnings.formatwarning = lambda message, *_, **__: f"swpjax: warning: {message}\n"
+    resume = " Run the same command to resume." * (arguments.command == "run")
     try:
-        arguments.action(arguments)
-    except KeyboardInterrupt:
-        resume = " Run the same command to resume." * (arguments.command == "run")
-        print(f"swpjax: interrupted.{resume}", file=sys.stderr)
-        return 130
+        with _exit_on_interrupt(f"swpjax: interrupted.{resume}"):
+            arguments.action(arguments)
     except Exception as error:
         if arguments.traceback:
             raise
