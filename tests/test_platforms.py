@@ -63,6 +63,7 @@ def awkward(x):
     """Much of what a potential might be written with."""
     table, W = jnp.linspace(0, 1, 7) ** 2, jnp.sin(jnp.arange(150.0)).reshape(50, 3)
     hidden = jax.nn.softplus(W @ x)
+    jax.debug.callback(lambda x: None, x)
     looped = jax.lax.fori_loop(0, 3, lambda i, y: y * jnp.cos(x[i]) + i, 1.0)
     counted = jax.lax.while_loop(
         lambda c: c[1] < 5, lambda c: (c[0] + 1, 2 * c[1]), (0, 0.1 + x @ x)

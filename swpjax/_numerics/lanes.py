@@ -22,16 +22,18 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
 # Sums of more terms than this are left to XLA's own reductions and matrix products.
 _MOST_TERMS = 40
+# So is the product with a larger matrix that all members share, such as a neural network's layer.
+_MOST_SHARED = 100
 _BROADCASTING = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "complex"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"),
 }
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _REDUCTIONS = {
     "reduce_sum": operator.add,
     "reduce_max": jnp.maximum,
     "reduce_and": operator.and_,
 }
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class _Lanes(NamedTuple):
@@ -93,6 +95,8 @@ class _Interpreter:
         return [*map(_Lanes, mapped(out_axes=-1)(*arrays))]
 
     def operate(self, equation: JaxprEqn, values: list[Any]) -> Any:
+        if len(equation.outvars) != 1:
+            raise _NoRule
         name, params = equation.primitive.name, equation.params
         shape = (*getattr(equation.outvars[0].aval, "shape", ()), self.width)
         if name in _BROADCASTING:
@@ -111,6 +115,8 @@ class _Interpreter:
         if name in _REDUCTIONS:
             return functools.reduce(_REDUCTIONS[name], _terms(values[0].array, params["axes"]))
         if name == "dot_general":
+            if any(not _varies(x) and np.size(x) > _MOST_SHARED for x in values):
+                raise _NoRule
             return self.product(
                 [*map(self.wide, values)], params["dimension_numbers"], shape
             ).astype(
@@ -125,10 +131,14 @@ class _Interpreter:
         factors, start = [], len(paired[0])
         for array, inner, outer in zip(arrays, summed, paired, strict=True):
             free = [axis for axis in range(array.ndim - 1) if axis not in (*inner, *outer)]
-            array = array.transpose(*inner, *outer, *free, array.ndim - 1)
+            kept = sorted((*outer, *free))
+            order = [kept.index(axis) for axis in (*outer, *free)]
             axes = *range(len(outer)), *range(start, start + len(free)), len(shape) - 1
             factors.append(
-                [lax.broadcast_in_dim(t, shape, axes) for t in _terms(array, range(len(inner)))]
+                [
+                    lax.broadcast_in_dim(t.transpose(*order, len(order)), shape, axes)
+                    for t in _terms(array, inner)
+                ]
             )
             start += len(free)
         return functools.reduce(operator.add, map(operator.mul, *factors))
@@ -198,8 +208,8 @@ def _terms(array: Any, axes: Sequence[int]) -> list[Any]:
     sizes = [array.shape[axis] for axis in axes]
     if not 0 < math.prod(sizes) <= _MOST_TERMS:
         raise _NoRule
-    array = jnp.moveaxis(array, tuple(axes), tuple(range(len(sizes))))
-    return [array[index] for index in np.ndindex(*sizes)]
+    places = (dict(zip(axes, index, strict=True)) for index in np.ndindex(*sizes))
+    return [array[tuple(at.get(k, slice(None)) for k in range(array.ndim))] for at in places]
 
 
 def _looks_across_members(jaxpr: Jaxpr) -> bool:
@@ -208,18 +218,19 @@ def _looks_across_members(jaxpr: Jaxpr) -> bool:
     return own or any(map(_looks_across_members, subjaxprs(jaxpr)))
 
 
-def vmap(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`jax.vmap(function)`, for a function of one pytree of arrays."""
+def vmap(function: Callable[..., Any], axis: int = 0) -> Callable[..., Any]:
+    """`jax.vmap(function, axis, axis)`, for a function of pytrees of arrays."""
 
-    def mapped(members: Any) -> Any:
-        leaves = jax.tree.leaves(members)
-        member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members)
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(member)
+    def mapped(*members: Any) -> Any:
+        inputs = jax.tree.map(lambda x: jnp.moveaxis(x, axis, -1), members)
+        member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), inputs)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*member)
         if _looks_across_members(program.jaxpr):
-            return jax.vmap(function)(members)
-        interpreter = _Interpreter(len(leaves[0]))
-        results = interpreter.run(program, [_Lanes(jnp.moveaxis(x, 0, -1)) for x in leaves])
-        results = [jnp.moveaxis(interpreter.wide(x), -1, 0) for x in results]
+            return jax.vmap(function, axis, axis)(*members)
+        leaves = jax.tree.leaves(inputs)
+        interpreter = _Interpreter(leaves[0].shape[-1])
+        results = interpreter.run(program, [*map(_Lanes, leaves)])
+        results = [jnp.moveaxis(interpreter.wide(x), -1, axis) for x in results]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return mapped
