@@ -106,6 +106,29 @@ def test_memory_does_not_grow_as_samples_times_steps():
     assert program.memory_analysis().temp_size_in_bytes < 0.01 * 100_000 * 3000 * 8
 
 
+@pytest.mark.parametrize("ts", [[0, 0.1, 0.2, 0.3], [0.3, 0.22, 0.2, 0.1]])
+def test_saving_after_every_step_against_verlet_in_numpy(ts):
+    K, mass = np.array([[1.0, 0.4], [0.4, 2.0]]), np.array([1.0, 3.0])
+    system = swp.System(lambda x: x @ jnp.asarray(K) @ x / 2 + jnp.sum(x**4), mass)
+    packet, method = swp.WavePacket([0.3, 0.1], [0, 0.2], 0.1, (1, 0)), swp.Egorov(256)
+    cloud = swp.solve(system, packet, [0], dt=1, method=method).final
+    q, p, w = map(np.asarray, (cloud.q, cloud.p, cloud.weights / cloud.weights.sum()))
+    expected = [[w @ q, w @ p, w @ (q > 0.2)]]
+    for h in np.diff(ts):
+        p = p - h / 2 * (q @ K + 4 * q**3)
+        q = q + h * p / mass
+        p = p - h / 2 * (q @ K + 4 * q**3)
+        expected.append([w @ q, w @ p, w @ (q > 0.2)])
+
+    def means():
+        beyond = {"beyond": lambda x, p: x > 0.2}
+        run = swp.solve(system, cloud, ts, dt=0.1, method=method, observables=beyond)
+        return jnp.stack([run.position, run.momentum, run.observables["beyond"]], axis=1)
+
+    close(means(), expected, 1e-13)
+    close(jax.jit(means)(), expected, 1e-13)
+
+
 def test_states_are_the_clouds():
     result = run(swp.Egorov(5000), ts=[0, 0.5, 1], save_states=True)
     weights = result.states.weights

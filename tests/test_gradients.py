@@ -75,13 +75,14 @@ def test_the_hessian_at_a_repeated_eigenvalue():
     )
 
 
-def test_without_jit_and_through_a_closure():
+@pytest.mark.parametrize("ts", [[0, 1], np.linspace(0, 1, 101)], ids=["two saves", "every step"])
+def test_without_jit_and_through_a_closure(ts):
     def position(k):
         system = swp.System(lambda x: k * x[0] ** 2 / 2)
         method = swp.Semiclassical(4)
-        return swp.solve(
-            system, swp.WavePacket(1, 0, 0.1), [0, 1], dt=0.01, method=method
-        ).position[-1, 0]
+        return swp.solve(system, swp.WavePacket(1, 0, 0.1), ts, dt=0.01, method=method).position[
+            -1, 0
+        ]
 
     close(jax.grad(position)(4.0), -np.sin(2) / 4, 1e-9)
 

@@ -76,6 +76,13 @@ class Method(eqx.Module):
 
     # The hooks below are for speed, and are not part of the public interface.
 
+    def _flattens(self) -> bool:
+        """Whether to spare a run that saves after every step its inner loop.
+
+        The first save then follows a step of length zero, which must leave the state as it is.
+        """
+        return False
+
     def _stepper(self, system: System, state: Any, dt: Float[Array, ""]) -> Callable[[Any], Any]:
         """`step` for many steps of one length, so that a method can prepare them once."""
         return lambda state: self.step(system, state, dt)

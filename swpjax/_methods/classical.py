@@ -25,7 +25,7 @@ class Particles(NamedTuple):
 def particles(system: System, q: Float[Array, "d *many"], p: Float[Array, "d *many"]) -> Particles:
     potential = jax.value_and_grad(system.potential_energy)
     if q.ndim == 2:
-        potential = jax.vmap(potential, in_axes=1, out_axes=(0, 1))
+        potential = system._for_columns(potential)
     return Particles(q, p, *potential(q))
 
 

@@ -108,8 +108,9 @@ class Egorov(Newtonian):
     def measure(self, system: System, state: Tile, observables: Observables) -> dict[str, Array]:
         """The weighted sums of each strip, along a last axis."""
         q, p, V, _ = state.particles
-        values = {"position": q, "momentum": p, "energy": system.kinetic_energy(p) + V}
-        values |= {name: jax.vmap(f, 1, -1)(q, p) for name, f in observables.items()}
+        energy = system._for_columns(system.kinetic_energy)(p) + V
+        values = {"position": q, "momentum": p, "energy": energy}
+        values |= {name: system._for_columns(f)(q, p) for name, f in observables.items()}
 
         def weigh(x: Array) -> Array:
             x = x.reshape(*x.shape[:-1], *state.weights.shape)
@@ -120,6 +121,9 @@ class Egorov(Newtonian):
     def export(self, system: System, state: Tile) -> Ensemble:
         q, p, _, _ = state.particles
         return Ensemble(q.T, p.T, state.weights.ravel(), replicates=len(state.weights))
+
+    def _flattens(self) -> bool:
+        return True
 
     def _footprint(self, system: System, start: Any) -> int:
         numbers = math.prod(self._replicates(start)) * (3 * start.dimension + 2)

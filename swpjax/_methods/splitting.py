@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._model.system import System
 from .._numerics import checks, composition
+from .._numerics.transforms import tracing
 from .base import Method
 
 
@@ -29,6 +30,10 @@ class Splitting(Method):
 
     @abc.abstractmethod
     def _drift(self, system: System, state: Any, h: Float[Array, ""]) -> Any: ...
+
+    def _flattens(self) -> bool:
+        # In a plain call XLA makes a small packet's inner loop one kernel, which is faster still.
+        return tracing()
 
     def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
         drift = lambda state, h: self._drift(system, state, h)

@@ -24,20 +24,23 @@ def march(
     """
     even = stepper(plan.dt) if plan.dt.ndim == 0 else None
     block = math.isqrt(len(plan.steps) * (plan.room or 0)) + 1
+    recomputed = _recomputed if plan.room else lambda function: function
 
     def leg(state: Any, xs: tuple[Array, Array | None]) -> tuple[Any, Any]:
         count, h = xs
         step = even or stepper(h)  # pyright: ignore[reportArgumentType]
-        if plan.room is None:
-            state = lax.fori_loop(0, count, lambda _, state: step(state), state)
-            return state, save(state)
 
-        @_recomputed
         def maybe_step(state: Any, left: Array) -> tuple[Any, None]:
             return lax.cond(left > 0, step, lambda state: state, state), None
 
-        state, _ = _scan(maybe_step, state, count - jnp.arange(plan.room, dtype=count.dtype), block)
-        return state, _recomputed(save)(state)
+        if plan.flat:
+            state = recomputed(step)(state)
+        elif plan.room is None:
+            state = lax.fori_loop(0, count, lambda _, state: step(state), state)
+        else:
+            left = count - jnp.arange(plan.room, dtype=count.dtype)
+            state, _ = _scan(recomputed(maybe_step), state, left, block)
+        return state, recomputed(save)(state)
 
     legs = plan.steps, None if even else plan.dt
     state, saves = _scan(leg, state, legs, block // plan.room if plan.room else 0)

@@ -60,7 +60,8 @@ def pose(
     record = None
     if save_states:
         record = jax.tree_util.Partial(_record, save_states if callable(save_states) else None)
-    return Problem(system, packet, schedule(ts, dt), method, dict(observables), record)
+    plan = schedule(ts, dt, method._flattens())
+    return Problem(system, packet, plan, method, dict(observables), record)
 
 
 def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:
@@ -77,7 +78,7 @@ def run(problem: Problem) -> Solution:
     }
     # A user's method may go on from a state of its own kind, of which nothing is known.
     if isinstance(start, State):
-        system = BoundSystem(system, start.dimension)
+        system = BoundSystem(system, start.dimension, differentiable=plan.room is not None)
         valid = system.valid() & start._valid()
         for name, f in observables.items():
             check_indexing(f"observables[{name!r}]", f, start.dimension, arguments=2)

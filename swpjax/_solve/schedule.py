@@ -23,10 +23,14 @@ class Schedule(NamedTuple):
     room: int | None = None
     saved: Int[Array, " saves"] | None = None
     traced: bool = False  # whether the number of steps is unknown until the run
+    flat: bool = False  # whether each leg is run as one step, of length zero if it has none
 
 
-def schedule(ts: Any, dt: Any) -> Schedule:
-    """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None."""
+def schedule(ts: Any, dt: Any, flatten: bool) -> Schedule:
+    """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None.
+
+    With `flatten`, a schedule that saves after every step is made `flat`.
+    """
     # Times stored in float32 are that much less even, also where the run is in float64.
     single = getattr(ts, "dtype", None) == np.float32
     ts = checks.finite("ts", ts)
@@ -55,9 +59,10 @@ def schedule(ts: Any, dt: Any) -> Schedule:
         even = (ts[-1] - ts[0]) / count.sum()
         if abs(ts[0] + even * count.cumsum() - ts).max() <= rounding:
             step = np.asarray(even)
-    if step.ndim:
-        step = xp.concatenate([xp.zeros(1), step])
-    plan = Schedule(ts, step, count, traced=traced)  # pyright: ignore[reportArgumentType]
+    flat = flatten and not traced and len(gaps) > 1 and bool(count.max() == 1)
+    if step.ndim or flat:
+        step = xp.concatenate([xp.zeros(1), xp.broadcast_to(step, gaps.shape)])
+    plan = Schedule(ts, step, count, traced=traced, flat=flat)  # pyright: ignore[reportArgumentType]
     return _in_fixed_legs(plan) if tracing() and not traced else plan
 
 
@@ -69,4 +74,4 @@ def _in_fixed_legs(plan: Schedule) -> Schedule:
     count = np.full(legs.sum(), room, np.int32)
     count[saved] = plan.steps - (legs - 1) * room
     step = np.repeat(plan.dt, legs) if plan.dt.ndim else plan.dt
-    return Schedule(plan.ts, step, count, room, saved if legs.max() > 1 else None)  # pyright: ignore
+    return plan._replace(dt=step, steps=count, room=room, saved=saved if legs.max() > 1 else None)
