@@ -76,6 +76,14 @@ def _line_values(basis: Basis, kind: str, nodes: int, dtype: np.dtype) -> np.nda
         return np.asarray(values(np.ones((1, 1), complex)))
 
 
+def _powers(z: Complex[Array, ""], count: int) -> Complex[Array, " count"]:
+    """1, z, z², …, by squaring, which takes one kernel where `cumprod` takes five."""
+    powers = jnp.ones(count, z.dtype)
+    for bit in range((count - 1).bit_length()):
+        powers, z = jnp.where(np.arange(count) >> bit & 1, powers * z, powers), z * z
+    return powers
+
+
 def tabulate(
     basis: Basis, kind: str, nodes: int, Q: Float[Array, "d 2*d"], L: Array | None = None
 ) -> Table:
@@ -87,8 +95,7 @@ def tabulate(
         values = jnp.asarray(_line_values(basis, kind, nodes, checks.real_dtype()))
         length = jnp.linalg.norm(Q)
         turn = as_complex(Q)[0, 0].conj() / length
-        phases = jnp.cumprod(jnp.where(np.arange(len(basis)) == 0, 1, turn))
-        return Table(length * xi, values, phases, signs)
+        return Table(length * xi, values, _powers(turn, len(basis)), signs)
     L = jnp.linalg.cholesky(Q @ Q.T) if L is None else L
     values = _values(basis, rule, as_complex(linalg.solve(L, Q)))
     return Table(xi @ L.T, values, jnp.ones(len(basis), complex), signs)

@@ -49,7 +49,9 @@ def brief(values: Any) -> str:
 
 def require(name: str, holds: Any, value: Any, should: str) -> None:
     """Refuse `value` unless `holds` is true everywhere, or is not known yet."""
-    if not is_traced(holds) and not np.all(holds):
+    if holds is True or holds is np.True_ or is_traced(holds):
+        return
+    if not np.asarray(holds).all():
         raise ValueError(f"{name} must {should}, but it is {show(value)}.")
 
 
@@ -65,7 +67,7 @@ def finite(name: str, value: Any, kind: type = float, *, allow_nan: bool = False
         raise TypeError(f"{name} must hold {wanted}, but it is {show(value)}.")
     if traced:
         return array.astype(kind)
-    require(name, np.isfinite(array) | (allow_nan & np.isnan(array)), array, "be finite")
+    require(name, ~np.isinf(array) if allow_nan else np.isfinite(array), array, "be finite")
     return array.astype(kind)
 
 

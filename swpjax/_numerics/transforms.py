@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.core import find_top_trace
 from jaxtyping import Array, Bool
 
+from .checks import real_dtype
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -80,13 +82,18 @@ class compiled(Generic[T]):
         # JAX accepts compiler options on the outermost `jit` only.
         self._nested = jax.jit(call, static_argnums=0)
         self._outermost = jax.jit(call, static_argnums=0, compiler_options=_CPU_OPTIONS)
+        # JAX keeps the trace, but takes a quarter of a millisecond to find it again.
+        self._shapes = functools.lru_cache(64)(
+            lambda static, types, _precision: self._nested.eval_shape(static, list(types))
+        )
 
     def __call__(self, *args: Any) -> T:
         return (self._nested if tracing() else self._outermost)(*_split(args))
 
     def shapes(self, *args: Any) -> T:
         """The shapes and dtypes of the result, without compiling."""
-        return self._nested.eval_shape(*_split(args))
+        static, arrays = _split(args)
+        return self._shapes(static, tuple(map(jax.typeof, arrays)), real_dtype())
 
 
 def _split(tree: Any) -> tuple[tuple[Any, tuple[Any, ...]], list[Any]]:

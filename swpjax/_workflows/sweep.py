@@ -62,13 +62,9 @@ def sweep(
     )
     at_once = tracing() or (batch.chunks == 1 and not progress)
     fields = batch.run(0, shape) if at_once else _gather(batch, progress)
-    solution = Solution(
-        ts=jnp.asarray(problem.schedule.ts),
-        method=type(problem.method).__name__,
-        _names=tuple(over),
-        _values=tuple(map(jnp.asarray, batch.members.over.values())),
-        **fields,
-    )
+    ts, values = jax.device_put((problem.schedule.ts, tuple(batch.members.over.values())))
+    name = type(problem.method).__name__
+    solution = Solution(ts=ts, method=name, _names=tuple(over), _values=values, **fields)
     warn_of_phase(problem, solution)
     return solution
 
