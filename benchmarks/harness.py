@@ -44,6 +44,7 @@ class Timing:
     seconds: float  # the median of the warm calls
     compile_seconds: float  # what the first call took beyond that
     peak_bytes: int  # of the process, so far
+    function: object = None
 
 
 def clock(function):
@@ -61,7 +62,21 @@ def timed(function, budget=1.0):
         value, seconds = clock(function)
         times.append(seconds)
     median = float(np.median(times))
-    return Timing(value, median, max(0.0, first - median), peak_memory())
+    return Timing(value, median, max(0.0, first - median), peak_memory(), function)
+
+
+def in_turns(*timings, rounds=7, turn=0.1):
+    """The medians again, in alternating turns, so that a drift in the machine's speed cancels."""
+    times = [[] for _ in timings]
+    for _ in range(rounds):
+        for timing, own in zip(timings, times, strict=True):
+            clock(timing.function)  # takes the caches and the threads back from the other side
+            calls = max(1, round(turn / timing.seconds))
+            own.append(np.median([clock(timing.function)[1] for _ in range(calls)]))
+    return [
+        dataclasses.replace(timing, seconds=float(np.median(own)))
+        for timing, own in zip(timings, times, strict=True)
+    ]
 
 
 def fastest(candidates, error, limit):
@@ -89,6 +104,8 @@ def row(
     job, ours, beside=None, theirs=None, *, target="", met=None, check="", agrees=True, speedup=None
 ):
     """One line of the table. `speedup` is a target for the ratio of their time to ours."""
+    if speedup and not QUICK:
+        ours, theirs = in_turns(ours, theirs)
     ratio = theirs.seconds / ours.seconds if theirs else None
     if speedup:
         target = f"≥ {speedup:g}× faster" if speedup > 1 else f"≤ {1 / speedup:.3g}× its time"
