@@ -49,7 +49,7 @@ def differences(function, z, h=1e-5):
     return np.array([(function(z + e) - function(z - e)) / (2 * h) for e in h * np.eye(len(z))])
 
 
-@each_method("fixed", "heller", "egorov", "grid", "adaptive", "hagedorn")
+@each_method(*METHODS.keys() - {"classical"})
 def test_forward_reverse_and_batched(name):
     function, batch = outcome(name, 1), jnp.stack([START, START + 0.01])
     direction = jnp.linspace(-1, 1, len(START))

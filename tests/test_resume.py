@@ -76,6 +76,7 @@ def unbroken(tmp_path_factory):
     return xr.load_dataset(folder / "result.nc")
 
 
+@pytest.mark.slow
 def test_nothing_is_lost(tmp_path, unbroken):
     prepare(tmp_path)
     process = start(tmp_path)

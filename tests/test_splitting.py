@@ -51,6 +51,7 @@ def test_the_step_is_symplectic(order):
     close(jacobian.T @ form @ jacobian, form, 1e-13)
 
 
+@pytest.mark.slow
 def test_the_fixed_frame_step_preserves_the_papers_form():
     system, manifold = swp.System(coupled, MASS), Manifold((3, 0), 0.05)
 
