@@ -41,7 +41,8 @@ JOBS = {
 def work(name):
     import jax
 
-    from swpjax._app import machine, results
+    from swpjax._app import machine
+    from swpjax._app.studies import results
 
     jax.config.update("jax_enable_compilation_cache", False)
     machine.configure()

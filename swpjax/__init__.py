@@ -4,19 +4,19 @@ import importlib as _importlib
 import typing as _typing
 
 from . import basis, geometry, potentials
-from ._app.results import open_result
-from ._methods.adaptive import Adaptive
+from ._app.studies.results import open_result
 from ._methods.base import Method, Status
-from ._methods.classical import Classical
-from ._methods.egorov import Egorov
-from ._methods.grid import Grid
-from ._methods.hagedorn import Hagedorn
-from ._methods.heller import Heller
-from ._methods.semiclassical import Semiclassical
-from ._model.overlap import overlap
-from ._model.packet import WavePacket
-from ._model.superposition import Superposition
-from ._model.system import System
+from ._methods.packets.adaptive import Adaptive
+from ._methods.packets.heller import Heller
+from ._methods.packets.semiclassical import Semiclassical
+from ._methods.quantum.grid import Grid
+from ._methods.quantum.hagedorn import Hagedorn
+from ._methods.trajectories.classical import Classical
+from ._methods.trajectories.egorov import Egorov
+from ._model.states.overlap import overlap
+from ._model.states.packet import WavePacket
+from ._model.states.superposition import Superposition
+from ._model.systems.system import System
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
 from ._workflows.fitting.fit import fit

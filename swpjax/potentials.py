@@ -1,6 +1,6 @@
 """Ready-made potentials. Each is an Equinox module whose arrays can be swept and fitted."""
 
-from ._model.potentials import (
+from ._model.systems.potentials import (
     CoupledMorse,
     CubicWell,
     DoubleWell,

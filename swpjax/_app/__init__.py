@@ -1,1 +1,1 @@
-"""Layer 1: the command line, study files, result files and plots."""
+"""The command line, study files and plots."""

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._numerics import checks
+from .._runtime import checks
 from .._workflows.sweep import DEFAULT_MEMORY
 from . import machine
 
@@ -91,7 +91,7 @@ def _cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from . import runner, study
+    from .studies import runner, study
 
     machine.configure(arguments.precision, _cluster(arguments))
     output = arguments.output or arguments.study.with_suffix(".nc")
@@ -108,7 +108,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from .results import open_result
+    from .studies.results import open_result
 
     output = arguments.output or arguments.result.with_suffix(".png")
     with open_result(arguments.result) as dataset:

@@ -5,14 +5,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .._methods.classical import Classical
-from .._methods.egorov import Egorov
-from .._methods.grid import Grid
-from .._methods.semiclassical import Semiclassical
-from .._model.packet import WavePacket
-from .._model.potentials import CubicWell
-from .._model.system import System
-from .._numerics.progress import progress_bar
+from .._methods.packets.semiclassical import Semiclassical
+from .._methods.quantum.grid import Grid
+from .._methods.trajectories.classical import Classical
+from .._methods.trajectories.egorov import Egorov
+from .._model.states.packet import WavePacket
+from .._model.systems.potentials import CubicWell
+from .._model.systems.system import System
+from .._runtime.progress import progress_bar
 from .._solve.solution import Solution, SolveError
 from .._workflows.sweep import sweep
 from . import plots

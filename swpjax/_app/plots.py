@@ -11,8 +11,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._model.system import System
-from .._numerics import checks
+from .._model.systems.system import System
+from .._runtime import checks
 from .._solve.solution import Solution
 from .._workflows.fitting.result import FitResult
 from .._workflows.spectra import Spectrum

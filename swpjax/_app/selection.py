@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from .._numerics import checks
+from .._runtime import checks
 
 _MOST_SHOWN = 16
 

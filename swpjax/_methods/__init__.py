@@ -1,1 +1,1 @@
-"""Layer 4: the methods, one to a file, and the splitting that they share."""
+"""The methods, by family."""

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._model.system import System
-from .._numerics.devices import size_of
+from .._model.systems.system import System
+from .._runtime.devices import size_of
 
 Observables = Mapping[str, Callable[[Array, Array], Array]]
 

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.system import System
-from .._numerics import checks, composition
-from .._numerics.transforms import tracing
+from .._model.systems.system import System
+from .._numerics import composition
+from .._runtime import checks
+from .._runtime.transforms import tracing
 from .base import Method
 
 

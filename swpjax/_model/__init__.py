@@ -1,1 +1,1 @@
-"""Layer 5: systems, states, and the geometry that relates them."""
+"""What is solved: systems, states and their geometry."""

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import checks
-from .fixed_frame import rotation
-from .frame import Framed, hagedorn_matrices
-from .system import System
+from .._runtime import checks
+from .geometry.fixed_frame import rotation
+from .states.frame import Framed, hagedorn_matrices
+from .systems.system import System
 
 POTENTIAL = "potential"
 _PACKET = ("q", "p", "A", "B", "hbar", "n")

@@ -1,1 +1,1 @@
-"""Layer 6: numerics that know no physics."""
+"""Mathematics that knows nothing of packets."""

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .checks import constant
+from .._runtime.checks import constant
 
 State = TypeVar("State")
 

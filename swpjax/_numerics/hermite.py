@@ -20,8 +20,8 @@ from jax import lax
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Complex, Float, Int
 
-from . import checks
-from .transforms import precise
+from .._runtime import checks
+from .._runtime.transforms import precise
 
 _RESCALE = 2.0**20
 # Terms are counted in 32 bits, and this many already take minutes.

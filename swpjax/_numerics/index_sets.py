@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from .checks import constant
+from .._runtime.checks import constant
 from .hermite import rescaling
 
 

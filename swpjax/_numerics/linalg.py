@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .transforms import precise
+from .._runtime.transforms import precise
 
 
 def abs2(z: Complex[Array, "..."]) -> Float[Array, "..."]:

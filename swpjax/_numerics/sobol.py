@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .checks import real_dtype
+from .._runtime.checks import real_dtype
 
 
 def _reverse_bits(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

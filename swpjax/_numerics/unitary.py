@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Inexact
 
+from .._runtime.transforms import any_member, precise
 from .linalg import abs2, apply
-from .transforms import any_member, precise
 
 # Terms of the series grow to about exp(norm) before they fall, and cost that much in rounding.
 _SERIES_NORM = 4.0

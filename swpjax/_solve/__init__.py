@@ -1,1 +1,1 @@
-"""Layer 3: `solve` and the one time loop."""
+"""`solve` and the one time loop."""

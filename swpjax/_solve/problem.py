@@ -10,11 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from .._methods.base import Method, Observables, Run, Status, status_if
-from .._methods.semiclassical import Semiclassical
-from .._model.state import State, check_single
-from .._model.system import BoundSystem, System, check_system
-from .._numerics import checks, devices
-from .._numerics.functions import call_traced, check_indexing
+from .._methods.packets.semiclassical import Semiclassical
+from .._model.states.state import State, check_single
+from .._model.systems.system import BoundSystem, System, check_system
+from .._runtime import checks, devices
+from .._runtime.functions import call_traced, check_indexing
 from .loop import march
 from .schedule import Schedule, schedule
 from .solution import Solution

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics import checks
-from .._numerics.transforms import tracing
+from .._runtime import checks
+from .._runtime.transforms import tracing
 
 _MOST_STEPS = 2**31 - 1
 

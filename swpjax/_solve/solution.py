@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._methods.base import Status
-from .._model.state import select
-from .._numerics import checks
+from .._model.states.state import select
+from .._runtime import checks
 from .labelled import to_dataset
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 
 from .._methods.base import Method, Observables, Status
-from .._model.state import WaveFunction
-from .._model.system import System
-from .._numerics import checks
-from .._numerics.transforms import compiled
+from .._model.states.state import WaveFunction
+from .._model.systems.system import System
+from .._runtime import checks
+from .._runtime.transforms import compiled
 from .problem import Problem, pose, run
 from .solution import EXPLANATIONS, Solution, SolveError
 

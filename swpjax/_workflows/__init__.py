@@ -1,1 +1,1 @@
-"""Layer 2: workflows built from many solves."""
+"""Workflows built from many solves."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._model import parameters
 from .._model.parameters import Part
-from .._model.system import System, check_mass
-from .._numerics import checks
+from .._model.systems.system import System, check_mass
+from .._runtime import checks
 
 
 class Members(NamedTuple):

@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._methods.base import Method
-from .._model.overlap import excited_modes, of_packets, overlap
-from .._model.packet import WavePacket
-from .._model.state import WaveFunction
-from .._model.system import System
-from .._numerics import checks
-from .._numerics.transforms import compiled
+from .._model.states.overlap import excited_modes, of_packets, overlap
+from .._model.states.packet import WavePacket
+from .._model.states.state import WaveFunction
+from .._model.systems.system import System
+from .._runtime import checks
+from .._runtime.transforms import compiled
 from .._solve.problem import pose
 from .._solve.solve import solve_problem
 

@@ -12,10 +12,10 @@ from jax import lax
 from .._methods.base import Method, Observables
 from .._model import parameters
 from .._model.parameters import Part
-from .._model.system import System
-from .._numerics import checks, devices, lanes
-from .._numerics.progress import progress_bar
-from .._numerics.transforms import compiled, tracing
+from .._model.systems.system import System
+from .._runtime import checks, devices, lanes
+from .._runtime.progress import progress_bar
+from .._runtime.transforms import compiled, tracing
 from .._solve.problem import Problem, pose, run
 from .._solve.solution import Solution
 from .._solve.solve import warn_of_phase

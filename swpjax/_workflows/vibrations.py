@@ -8,16 +8,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._model import galerkin
-from .._model.basis import Basis, check_basis
-from .._model.expectation import taylor
-from .._model.frame import Framed, side_by_side
-from .._model.packet import WavePacket
-from .._model.state import check_single
-from .._model.superposition import Superposition
-from .._model.system import BoundSystem, System, check_system
-from .._numerics import checks, linalg
-from .._numerics.transforms import compiled
+from .._methods.quantum import galerkin
+from .._model.states.basis import Basis, check_basis
+from .._model.states.frame import Framed, side_by_side
+from .._model.states.packet import WavePacket
+from .._model.states.state import check_single
+from .._model.states.superposition import Superposition
+from .._model.systems.expectation import taylor
+from .._model.systems.system import BoundSystem, System, check_system
+from .._numerics import linalg
+from .._runtime import checks
+from .._runtime.transforms import compiled
 
 
 def harmonic_packet(system: System, guess: Any, hbar: Any, n: Any = 0) -> WavePacket:

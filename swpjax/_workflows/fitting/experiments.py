@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._methods.base import Method, Observables
-from ..._model.state import State
-from ..._model.system import System
-from ..._numerics import checks
-from ..._numerics.transforms import compiled
+from ..._model.states.state import State
+from ..._model.systems.system import System
+from ..._runtime import checks
+from ..._runtime.transforms import compiled
 from ..._solve.problem import STANDARD
 from ..._solve.solve import solve
 from .unknowns import Unknowns

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..._methods.base import Method, Observables
-from ..._model.system import System, check_system
-from ..._numerics import checks
-from ..._numerics.transforms import compiled, precise
+from ..._model.systems.system import System, check_system
+from ..._runtime import checks
+from ..._runtime.transforms import compiled, precise
 from ..._solve.solution import SolveError
 from . import experiments, uncertainty, unknowns
 from .experiments import Objective, Trajectory

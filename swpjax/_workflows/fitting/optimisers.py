@@ -11,9 +11,9 @@ import optax
 import optimistix as optx
 from jaxtyping import Array
 
-from ..._numerics import checks
-from ..._numerics.progress import progress_bar
-from ..._numerics.transforms import compiled, precise
+from ..._runtime import checks
+from ..._runtime.progress import progress_bar
+from ..._runtime.transforms import compiled, precise
 from .experiments import Objective
 
 # An optax run has settled when its loss has stayed level for this many steps.

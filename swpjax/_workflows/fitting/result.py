@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.system import System
+from ..._model.systems.system import System
 from .experiments import Experiment
 
 _MOST_ROWS = 20

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from ..._model import parameters
 from ..._model.parameters import POTENTIAL, Part
-from ..._model.system import System
-from ..._numerics import checks
+from ..._model.systems.system import System
+from ..._runtime import checks
 
 _OF_SYSTEM = (POTENTIAL, "mass")
 

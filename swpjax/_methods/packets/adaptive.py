@@ -1,0 +1,103 @@
+"""The paper's full system, by an adaptive Runge–Kutta solver."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._model.geometry import fixed_frame
+from ..._model.geometry.manifold import Manifold, Parameters, coordinates
+from ..._model.states.packet import WavePacket
+from ..._model.systems.expectation import second_order_mean
+from ..._model.systems.system import System
+from ..._runtime import checks
+from ..base import Method, Observables, Status, status_if
+
+
+class Point(NamedTuple):
+    y: Parameters
+    failed: Bool[Array, ""]
+    start: WavePacket
+
+    @property
+    def manifold(self) -> Manifold:
+        return Manifold(self.start.n, self.start.hbar)
+
+
+class Adaptive(Method):
+    """The paper's system in (q, p, A, B, φ, δ), solved by diffrax with error control.
+
+    This is the model of `Semiclassical(frame="fixed")`, by a solver that is not symplectic.
+    `dt` is optional, and is the longest step if given.
+
+    Args:
+        solver: An adaptive diffrax solver. By default, `diffrax.Tsit5()`.
+        rtol: The relative tolerance. By default 1e-8, or 1e-5 in float32.
+        atol: The absolute tolerance. By default 1e-10, or 1e-6 in float32.
+        max_steps: The most steps between two save times, or within `dt`.
+    """
+
+    adaptive: ClassVar[bool] = True
+
+    solver: Any
+    rtol: float
+    atol: float
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int = 4096,
+    ) -> None:
+        import diffrax
+
+        self.solver = diffrax.Tsit5() if solver is None else solver
+        wanted = "an adaptive diffrax solver, such as diffrax.Dopri8()"
+        checks.instance("solver", self.solver, diffrax.AbstractAdaptiveSolver, wanted)
+        usual = (1e-5, 1e-6) if checks.real_dtype() == jnp.float32 else (1e-8, 1e-10)
+        self.rtol = float(checks.positive("rtol", usual[0] if rtol is None else rtol))
+        self.atol = float(checks.positive("atol", usual[1] if atol is None else atol))
+        self.max_steps = checks.integer("max_steps", max_steps)
+
+    def init(self, system: System, start: Any) -> Point:
+        checks.instance("packet", start, WavePacket, "a WavePacket for Adaptive")
+        return Point(coordinates(start), jnp.array(False), start)
+
+    def step(self, system: System, state: Point, dt: Float[Array, ""]) -> Point:
+        import diffrax
+
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, args: args[0].vector_field(t, y, args[1])),
+            self.solver,
+            t0=0.0,
+            t1=jnp.where(state.failed, 0, dt),
+            dt0=None,
+            y0=state.y,
+            args=(state.manifold, system),
+            stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
+            adjoint=diffrax.DirectAdjoint(),  # the one that has both forward and reverse mode
+            max_steps=self.max_steps,
+            throw=False,
+        )
+        y = Parameters(*(x[0] for x in solution.ys))  # pyright: ignore[reportOptionalIterable]
+        return Point(y, state.failed | (solution.result != diffrax.RESULTS.successful), state.start)
+
+    def measure(self, system: System, state: Point, observables: Observables) -> dict[str, Array]:
+        y, covariance = state.y, self.export(system, state).covariance
+        return {
+            "position": y.q,
+            "momentum": y.p,
+            "energy": state.manifold.reduced_hamiltonian(y, system),
+            **{name: second_order_mean(f, y.q, y.p, covariance) for name, f in observables.items()},
+        }
+
+    def export(self, system: System, state: Point) -> WavePacket:
+        y = state.y
+        return fixed_frame.with_parameters(state.start, y.A, y.B, y.phi)._with(q=y.q, p=y.p)
+
+    def status(self, system: System, state: Point) -> Int[Array, ""]:
+        status = status_if(state.failed, Status.SOLVER_FAILED)
+        return status_if(fixed_frame.is_rotated(state.start), Status.FRAME_ROTATED, status)

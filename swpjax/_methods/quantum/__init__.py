@@ -1,0 +1,1 @@
+"""Methods that converge to the exact solution."""

@@ -1,0 +1,148 @@
+"""Operators in a Hagedorn basis: the potential by quadrature, x and p by the ladder operators."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._model.states.basis import Basis
+from ..._model.states.frame import as_complex
+from ..._model.systems.expectation import Taylor, taylor
+from ..._model.systems.system import System
+from ..._numerics import linalg, quadrature
+from ..._numerics.quadrature import Rule
+from ..._runtime import checks, devices
+
+QUADRATURES = ("auto", "tensor", "sparse")
+
+# The default rule keeps functions × nodes, which sets the cost of a step, under this.
+_BUDGET = 4_000_000
+
+
+def choose_rule(basis: Basis, kind: str, nodes: int | None) -> tuple[str, int]:
+    """The kind of rule and its nodes per axis, where the user left them open."""
+    d, kind = basis.dimension, checks.choice("quadrature", kind, QUADRATURES)
+    count = int(basis.indices.max()) + 5 if nodes is None else checks.integer("nodes", nodes)
+    if kind == "auto":
+        kind = "tensor" if d <= 3 or count**d * len(basis) <= _BUDGET else "sparse"
+    if kind == "sparse" and nodes is None:
+        count = int(basis.indices.sum(1).max()) + 3
+        while count > 4 and quadrature.sparse_size(d, count) * len(basis) > _BUDGET:
+            count -= 1
+    size = count**d if kind == "tensor" else quadrature.sparse_size(d, count)
+    devices.check_fits(
+        f"A basis of {len(basis)} functions on {size} quadrature nodes",
+        8 * len(basis) * (size + len(basis)) * 2 * checks.real_dtype().itemsize,
+        'Use a smaller basis, fewer nodes, or quadrature="sparse".',
+    )
+    return kind, count
+
+
+def make_rule(d: int, kind: str, nodes: int) -> Rule:
+    return (quadrature.tensor if kind == "tensor" else quadrature.sparse)(d, nodes)
+
+
+class Table(NamedTuple):
+    """The basis at the quadrature nodes: √|wᵢ| φₖ(xᵢ) is `values`[i, k] · `phases`[k]."""
+
+    offsets: Float[Array, "nodes d"]  # (xᵢ − q)/√ħ
+    values: Array  # real in one dimension
+    phases: Complex[Array, " size"]
+    signs: Float[Array, " nodes"]
+
+    def matrix(self, f: Float[Array, " nodes"]) -> Array:
+        """⟨φₖ|f|φₗ⟩ but for the phases, from the values of f at the nodes."""
+        return self.values.conj().T @ ((f * self.signs)[:, None] * self.values)
+
+    def mean(self, f: Float[Array, " nodes"], c: Complex[Array, " size"]) -> Float[Array, ""]:
+        psi = linalg.apply(self.values, self.phases * c)
+        return jnp.sum(self.signs * f * linalg.abs2(psi))
+
+
+def _values(basis: Basis, rule: Rule, U: Complex[Array, "d d"]) -> Complex[Array, "nodes size"]:
+    """The table where Q = LU for a real L, at the nodes x = q + √ħ Lξ."""
+    y = 2**0.5 * checks.constant(rule.nodes).astype(complex) @ U.conj()
+    g = jnp.asarray(rule.log_weights / 2, complex)
+    return jax.vmap(basis._shells.table, (0, None, 0))(y, U.conj().T @ U.conj(), g)
+
+
+@functools.cache
+def _line_values(basis: Basis, kind: str, nodes: int, dtype: np.dtype) -> np.ndarray:
+    with jax.core.eval_context():
+        values = jax.jit(lambda U: _values(basis, make_rule(1, kind, nodes), U).real)
+        return np.asarray(values(np.ones((1, 1), complex)))
+
+
+def _powers(z: Complex[Array, ""], count: int) -> Complex[Array, " count"]:
+    """1, z, z², …, by squaring, which takes one kernel where `cumprod` takes five."""
+    powers = jnp.ones(count, z.dtype)
+    for bit in range((count - 1).bit_length()):
+        powers, z = jnp.where(np.arange(count) >> bit & 1, powers * z, powers), z * z
+    return powers
+
+
+def tabulate(
+    basis: Basis, kind: str, nodes: int, Q: Float[Array, "d 2*d"], L: Array | None = None
+) -> Table:
+    """The basis at the nodes of a rule laid along the columns of L, where LLᵀ = QQ*."""
+    rule = make_rule(basis.dimension, kind, nodes)
+    xi, signs = checks.constant(rule.nodes), checks.constant(rule.signs)
+    if basis.dimension == 1:
+        # Here Q only turns the phase of each function, and the table is a constant.
+        values = jnp.asarray(_line_values(basis, kind, nodes, checks.real_dtype()))
+        length = jnp.linalg.norm(Q)
+        turn = as_complex(Q)[0, 0].conj() / length
+        return Table(length * xi, values, _powers(turn, len(basis)), signs)
+    L = jnp.linalg.cholesky(Q @ Q.T) if L is None else L
+    values = _values(basis, rule, as_complex(linalg.solve(L, Q)))
+    return Table(xi @ L.T, values, jnp.ones(len(basis), complex), signs)
+
+
+def potential_at_nodes(
+    system: System,
+    basis: Basis,
+    table: Table,
+    q: Float[Array, " d"],
+    P: Float[Array, "d 2*d"],
+    hbar: Float[Array, ""],
+) -> tuple[Taylor, Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """The expansion of V at q, and at the nodes V − V(q) and the quadratic part of that.
+
+    The outer nodes of a large basis may lie deep in a wall such as r⁻¹², whose rounding would
+    swamp the rest of the matrix. So V is cut off far above any energy that the basis can hold.
+    """
+    local, u = taylor(system, q), jnp.sqrt(hbar) * table.offsets
+    V = jax.vmap(lambda u: system.potential_energy(q + u))(u) - local.V
+    quadratic = u @ local.DV + jnp.sum(u @ local.D2V * u, axis=1) / 2
+    kinetic = hbar * (int(basis.indices.sum(1).max()) + 1) * system.kinetic_energy(P).sum()
+    ceiling = (kinetic + jnp.abs(quadratic).max()) * jnp.finfo(V.dtype).eps ** (-1 / 4)
+    return local, jnp.minimum(V, jax.lax.stop_gradient(ceiling)), quadratic
+
+
+def lowered(basis: Basis, c: Complex[Array, " size"]) -> Complex[Array, "d size"]:
+    """The coefficients of 𝓛ⱼψ for each mode j. Lowering never leaves the basis."""
+    indices, lower = basis._set
+    rows, modes = np.nonzero(indices)
+    source, weight = np.zeros(indices.T.shape, int), np.zeros(indices.T.shape)
+    source[modes, lower[rows, modes]] = rows
+    weight[modes, lower[rows, modes]] = np.sqrt(indices[rows, modes])
+    return jnp.asarray(weight) * c[source]
+
+
+def moments(
+    basis: Basis, c: Complex[Array, " size"], Z: Complex[Array, "m d"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """⟨z⟩ and the symmetrised ⟨zzᵀ⟩ of z = Z𝓛* + Z̄𝓛, for normalised coefficients.
+
+    In normal order they are exact, although 𝓛* leads out of the basis. With Z = √(ħ/2) Q this z
+    is x − q, and with Z = √(ħ/2) P it is p̂ − p.
+    """
+    once = lowered(basis, c)
+    twice = jax.vmap(lambda c: lowered(basis, c))(once) @ c.conj()
+    number = once.conj() @ once.T + jnp.eye(basis.dimension) / 2
+    second = Z.conj() @ twice @ Z.conj().T + Z @ number @ Z.conj().T
+    return 2 * (Z.conj() @ (once @ c.conj())).real, 2 * linalg.symmetrise(second.real)

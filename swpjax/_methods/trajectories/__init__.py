@@ -1,0 +1,1 @@
+"""Methods made of classical trajectories."""

@@ -1,0 +1,1 @@
+"""Wave packets and the other states."""

@@ -1,0 +1,100 @@
+"""Hagedorn's parameters, which wave packets and superpositions share."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..._numerics import linalg
+from ..._runtime import checks
+from ..._runtime.transforms import compiled, precise
+from .state import WaveFunction, check_single
+
+
+def side_by_side(Z: Complex[Array, "... m d"]) -> Float[Array, "... m 2*d"]:
+    return jnp.concatenate([Z.real, Z.imag], axis=-1)
+
+
+def as_complex(X: Float[Array, "... m 2*d"]) -> Complex[Array, "... m d"]:
+    return jax.lax.complex(*jnp.split(X, 2, axis=-1))
+
+
+@compiled
+def hagedorn_matrices(
+    A: Float[Array, "d d"], B: Float[Array, "d d"]
+) -> tuple[Complex[Array, "d d"], Complex[Array, "d d"]]:
+    """Q = B^(−1/2) and P = (A + iB)Q."""
+    root = linalg.sqrtm(B)
+    Q = linalg.inverse(root)
+    return Q.astype(complex), jax.lax.complex(A @ Q, root)
+
+
+class Framed(WaveFunction):
+    """A wave function exp(iS/ħ) Σ cₖφₖ(q, p, Q, P)."""
+
+    q: Float[Array, " d"]
+    p: Float[Array, " d"]
+    Q: Complex[Array, "d d"]
+    P: Complex[Array, "d d"]
+    S: Float[Array, ""]
+    arg_det_Q: Float[Array, ""]
+    hbar: Float[Array, ""]
+
+    @property
+    def dimension(self) -> int:
+        return self.q.shape[-1]
+
+    @property
+    @precise
+    def B(self) -> Float[Array, "d d"]:
+        """Im PQ⁻¹, which sets the width."""
+        Q = side_by_side(self.Q)
+        return linalg.symmetrise(linalg.inverse(Q @ linalg.transpose(Q)))
+
+    @property
+    @precise
+    def A(self) -> Float[Array, "d d"]:
+        """Re PQ⁻¹, the chirp."""
+        Q, P = side_by_side(self.Q), side_by_side(self.P)
+        return linalg.symmetrise(P @ linalg.transpose(Q) @ self.B)
+
+    def __call__(self, x: Any) -> Complex[Array, "..."]:
+        """ψ, phase included, at points `x` of shape `(..., d)`."""
+        check_single("The state to evaluate", self)
+        return _evaluate(self, checks.points("x", x, self.dimension))
+
+    @abc.abstractmethod
+    def _polynomial(
+        self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]
+    ) -> Complex[Array, ""]:
+        """exp(g) Σ cₖHₖ(y, M)."""
+
+    def _norm_squared(self) -> Float[Array, ""]:
+        return jnp.ones(())
+
+    def _log_prefactor(self) -> Complex[Array, ""]:
+        """The logarithm of exp(iS/ħ)/√det Q."""
+        return 1j * self.S / self.hbar - linalg.log_det(self.Q, self.arg_det_Q) / 2
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other values in these fields, unchecked."""
+        where = lambda state: [getattr(state, name) for name in fields]
+        return eqx.tree_at(where, self, list(fields.values()))
+
+
+@compiled
+def _evaluate(state: Framed, x: Float[Array, "... d"]) -> Complex[Array, "..."]:
+    d, hbar = state.dimension, state.hbar
+    inverse = linalg.inverse(state.Q)
+    C, M = state.P @ inverse, inverse @ state.Q.conj()
+    prefactor = state._log_prefactor() - d / 4 * jnp.log(jnp.pi * hbar)
+
+    def at(x: Float[Array, " d"]) -> Complex[Array, ""]:
+        u = x - state.q
+        g = prefactor + 1j / hbar * (u @ C @ u / 2 + state.p @ u)
+        return state._polynomial(jnp.sqrt(2 / hbar) * (inverse @ u), M, g)
+
+    return jax.vmap(at)(x.reshape(-1, d)).reshape(x.shape[:-1])

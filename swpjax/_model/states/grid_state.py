@@ -1,0 +1,75 @@
+"""A wave function on a regular grid."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..._runtime import checks
+from ..._runtime.transforms import precise
+from .state import WaveFunction, check_single
+
+Bounds = tuple[tuple[float, float], ...]
+
+
+def axes(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
+    """The points of each axis. The upper bound, the lower one's periodic image, is left out."""
+    return [
+        low + (high - low) / n * jnp.arange(n, dtype=float)
+        for (low, high), n in zip(bounds, shape, strict=True)
+    ]
+
+
+def wave_numbers(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
+    """The wave numbers of each axis, in the order of the FFT."""
+    return [
+        2 * jnp.pi / (high - low) * ((jnp.arange(n, dtype=float) + n // 2) % n - n // 2)
+        for (low, high), n in zip(bounds, shape, strict=True)
+    ]
+
+
+def mesh(axes: list[Float[Array, " n"]]) -> Float[Array, "... d"]:
+    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def cell_volume(bounds: Bounds, shape: tuple[int, ...]) -> float:
+    return math.prod(high - low for low, high in bounds) / math.prod(shape)
+
+
+class GridState(WaveFunction):
+    """The state of `Grid`. Calling it interpolates with the grid's own Fourier series.
+
+    Attributes:
+        values: ψ at the grid points, with one axis for each coordinate.
+        hbar: Planck's constant.
+        bounds: The box.
+    """
+
+    values: Complex[Array, "..."]
+    hbar: Float[Array, ""]
+    bounds: Bounds = eqx.field(static=True)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def points(self) -> Float[Array, "... d"]:
+        """The grid points, of shape `(*values.shape, d)`."""
+        return mesh(axes(self.bounds, self.values.shape[-self.dimension :]))
+
+    @precise
+    def __call__(self, x: Any) -> Complex[Array, "..."]:
+        """ψ at points `x` of shape `(..., d)`; zero outside the box."""
+        check_single("The state to evaluate", self)
+        x = checks.points("x", x, self.dimension)
+        flat = x.reshape(-1, self.dimension).T
+        series = jnp.fft.fftn(self.values, norm="forward")
+        for j, k in enumerate(wave_numbers(self.bounds, self.values.shape)):
+            low, high = self.bounds[j]
+            waves = jnp.exp(1j * jnp.outer(flat[j] - low, k))
+            waves = jnp.where(((low <= flat[j]) & (flat[j] <= high))[:, None], waves, 0)
+            series = jnp.einsum("xk,xk...->x..." if j else "xk,k...->x...", waves, series)
+        return series.reshape(x.shape[:-1])

@@ -1,0 +1,120 @@
+"""Inner products of wave functions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from ..._numerics import linalg
+from ..._numerics.hermite import check_terms, hermite
+from ..._numerics.index_sets import Shells
+from ..._runtime import checks, devices
+from ..._runtime.transforms import compiled
+from .basis import cube
+from .frame import Framed
+from .grid_state import GridState, cell_volume
+from .packet import WavePacket
+from .state import WaveFunction, check_single
+from .superposition import Superposition
+
+
+def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
+    """⟨bra|ket⟩, phase included.
+
+    Between packets and superpositions it is exact, by recurrence, whatever their frames. For
+    two packets it costs d³, plus a term for each pair of indices below theirs. If either is the
+    state of a `Grid` run, it is the sum over that grid.
+    """
+    for name, state in ("bra", bra), ("ket", ket):
+        checks.instance(name, state, WaveFunction, "a state with a wave function")
+        check_single(name, state)
+    d = bra.dimension
+    checks.require("ket's dimension", ket.dimension == d, ket.dimension, f"be {d}, like bra's")
+    if not (checks.is_traced(bra.hbar) or checks.is_traced(ket.hbar)):
+        same = np.isclose(bra.hbar, ket.hbar, rtol=1e-6, atol=0)
+        checks.require("ket.hbar", same, ket.hbar, f"equal bra.hbar, {checks.show(bra.hbar)}")
+    if isinstance(bra, GridState) or isinstance(ket, GridState):
+        return _on_grid(bra, ket)
+    if isinstance(bra, WavePacket) and isinstance(ket, WavePacket):
+        return of_packets(bra, ket, excited_modes(bra, ket))
+    return _of_superpositions(_as_superposition(bra), _as_superposition(ket))
+
+
+def excited_modes(bra: WavePacket, ket: WavePacket) -> int:
+    """A bound on the excited modes of either packet. Small counts share one compilation."""
+    if checks.is_traced(bra.n) or checks.is_traced(ket.n):
+        return bra.dimension
+    check_terms(np.concatenate([bra.n, ket.n]))
+    return min(bra.dimension, int(max(4, np.count_nonzero(bra.n), np.count_nonzero(ket.n))))
+
+
+def _as_superposition(state: Any) -> Superposition:
+    if isinstance(state, Superposition):
+        return state
+    if checks.is_traced(state.n):
+        raise TypeError(
+            "The overlap of a packet with a superposition needs the packet's n, but it is "
+            "traced. Pass Superposition(packet, basis) instead."
+        )
+    return Superposition(state, cube(np.asarray(state.n) + 1))
+
+
+def _generating_function(bra: Framed, ket: Framed, rows: Any, columns: Any) -> tuple[Array, ...]:
+    """y, M and g such that ⟨φₖ|φₗ⟩ = exp(g) H₍ₖ,ₗ₎(y, M), where k and l excite only these modes.
+
+    Both bases have Gaussian generating functions, so their inner product is a Gaussian integral.
+    """
+    root, m = jnp.sqrt(bra.hbar), len(rows)
+    W1, W2 = linalg.inverse(bra.Q).conj(), linalg.inverse(ket.Q)
+    C1, C2 = bra.P.conj() @ W1, ket.P @ W2
+    W1, W2 = W1[rows], W2[columns]
+    dq, dp = (ket.q - bra.q) / root, (ket.p - bra.p) / root
+    K, b, W = -1j * (C2 - C1), 1j * (dp - C1 @ dq), jnp.concatenate([W1, W2])
+    solved = linalg.solve(K, jnp.concatenate([b[:, None], W.T], axis=1))
+
+    y = 2**0.5 * (W @ solved[:, 0]).at[:m].add(W1 @ dq)
+    M = (-2 * W @ solved[:, 1:]).at[:m, :m].add(W1 @ bra.Q[:, rows])
+    M = M.at[m:, m:].add(W2 @ ket.Q[:, columns].conj())
+    g = b @ solved[:, 0] / 2 - 1j * (dq @ C1 @ dq / 2 + bra.p @ dq / root)
+    g -= linalg.log_det(K / 2, linalg.accretive_arg_det(K)) / 2
+    g += bra._log_prefactor().conj() + ket._log_prefactor()
+    # With two values of ħ the formula does not hold, and traced ones could not be refused.
+    return y, M, g + jnp.where(jnp.isclose(bra.hbar, ket.hbar, rtol=1e-6, atol=0), 0, jnp.nan)
+
+
+@compiled
+def of_packets(bra: WavePacket, ket: WavePacket, excited: int) -> Complex[Array, ""]:
+    """The overlap of packets that have at most this many `excited` modes each."""
+    rows, columns = (jnp.argsort(-packet.n)[:excited] for packet in (bra, ket))
+    n = jnp.concatenate([bra.n[rows], ket.n[columns]])
+    return hermite(n, *_generating_function(bra, ket, rows, columns))
+
+
+@compiled
+def _of_superpositions(bra: Superposition, ket: Superposition) -> Complex[Array, ""]:
+    rows, columns = (np.flatnonzero(state.basis.indices.any(0)) for state in (bra, ket))
+    devices.check_fits(
+        f"The overlap of {len(bra.basis)} with {len(ket.basis)} functions",
+        100 * len(bra.basis) * len(ket.basis) * (len(rows) + len(columns)),
+        "Use smaller bases.",
+    )
+    c = jnp.outer(bra.coefficients.conj(), ket.coefficients).ravel()
+    pairs = Shells(bra.basis._set.on(rows).times(ket.basis._set.on(columns)))
+    return pairs.series(c, *_generating_function(bra, ket, rows, columns))
+
+
+@compiled
+def _on_grid(bra: Any, ket: Any) -> Complex[Array, ""]:
+    grid = ket if isinstance(ket, GridState) else bra
+
+    def values(state: Any) -> Array:
+        if not isinstance(state, GridState):
+            return state(grid.points)
+        same = (state.bounds, state.values.shape) == (grid.bounds, grid.values.shape)
+        checks.require(
+            "bra's grid", same, (state.bounds, state.values.shape), "be the same as ket's"
+        )
+        return state.values
+
+    return jnp.sum(values(bra).conj() * values(ket)) * cell_volume(grid.bounds, grid.values.shape)

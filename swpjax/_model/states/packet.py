@@ -1,0 +1,138 @@
+"""A single semiclassical wave packet."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..._numerics import linalg
+from ..._numerics.hermite import check_terms, hermite
+from ..._runtime import checks
+from ..._runtime.transforms import precise
+from .frame import Framed, hagedorn_matrices, side_by_side
+
+
+def check_index(n: Any, d: int) -> Any:
+    n = checks.indices("n", n)
+    if n.shape not in ((), (d,)):
+        raise ValueError(f"n must be one index or have shape ({d},), but it has shape {n.shape}.")
+    return n + np.zeros(d, np.int32)
+
+
+class WavePacket(Framed):
+    r"""The normalised wave packet $\chi_n$: a Gaussian, raised $n_j$ times in mode $j$.
+
+    $$\chi_0 \propto \exp\frac{i}{\hbar}\left[\tfrac12 (x-q)^T (A + iB)(x-q)
+    + p\cdot(x-q) + \phi\right]$$
+
+    It is immutable and a pytree. Calling it gives ψ at points of shape `(..., d)`.
+
+    Args:
+        q: The position, a number or shape `(d,)`.
+        p: The momentum, like `q`.
+        hbar: Planck's constant in your units.
+        n: The multi-index. A number stands for that index in every mode.
+        A: A symmetric matrix. A number or a vector gives the diagonal.
+        B: A symmetric positive-definite matrix, likewise. The ground state of a well with
+            frequency ω has B = mω.
+        phi: The phase φ, in units of action.
+
+    Attributes:
+        Q: Hagedorn's complex matrix `(d, d)`. With `P`, A + iB = PQ⁻¹.
+        P: See `Q`.
+        S: The action, with ψ = exp(iS/ħ) φₙ(q, p, Q, P).
+        arg_det_Q: The argument of det Q on the branch that √det Q takes.
+    """
+
+    n: Int[Array, " d"]
+
+    def __init__(
+        self,
+        q: Any,
+        p: Any,
+        hbar: Any,
+        n: Any = 0,
+        *,
+        A: Any = 0.0,
+        B: Any = 1.0,
+        phi: Any = 0.0,
+    ) -> None:
+        self.q = jnp.asarray(checks.vector("q", q))
+        d = len(self.q)
+        self.p = jnp.asarray(checks.vector("p", p, d))
+        self.hbar = jnp.asarray(checks.positive("hbar", hbar))
+        with jax.ensure_compile_time_eval():  # a known n stays known under `jit`
+            self.n = jnp.asarray(check_index(n, d))
+        self.Q, self.P = hagedorn_matrices(
+            checks.symmetric("A", A, d), checks.positive_definite("B", B, d)
+        )
+        self.S = jnp.asarray(checks.scalar("phi", phi))
+        self.arg_det_Q = jnp.asarray(np.zeros(()))
+
+    @classmethod
+    def from_hagedorn(
+        cls, q: Any, p: Any, Q: Any, P: Any, hbar: Any, n: Any = 0, *, S: Any = 0.0
+    ) -> Self:
+        """exp(iS/ħ) φₙ(q, p, Q, P), with the principal value of √det Q.
+
+        `Q` and `P` must satisfy QᵀP = PᵀQ and Q\\*P − P\\*Q = 2iI.
+        """
+        packet = cls(q, p, hbar, n, phi=checks.scalar("S", S))
+        d, tolerance = packet.dimension, checks.rounding(Q, P)
+        Q, P = checks.matrix("Q", Q, d, complex), checks.matrix("P", P, d, complex)
+        if not (checks.is_traced(Q) or checks.is_traced(P)):
+            defect = max(
+                np.abs(Q.T @ P - P.T @ Q).max(),
+                np.abs(Q.conj().T @ P - P.conj().T @ Q - 2j * np.eye(d)).max(),
+            )
+            if defect > tolerance * (np.abs(Q).T @ np.abs(P)).max():
+                raise ValueError(
+                    "Q and P are not admissible: they must satisfy QᵀP − PᵀQ = 0 and "
+                    f"Q*P − P*Q = 2iI, but are off by {defect:.3g}. Q = I, P = iI is one choice."
+                )
+        Q, P = jnp.asarray(Q), jnp.asarray(P)
+        return packet._with(Q=Q, P=P, arg_det_Q=linalg.log_det(Q, jnp.zeros(())).imag)
+
+    def __call__(self, x: Any) -> Complex[Array, "..."]:
+        """ψ, phase included, at points `x` of shape `(..., d)`."""
+        if not self.batch_shape:
+            check_terms(self.n)
+        return super().__call__(x)
+
+    @property
+    @precise
+    def covariance(self) -> Float[Array, "2*d 2*d"]:
+        """The covariance of (x, p), symmetrically ordered. Its position block is ħG/2."""
+        factor = self._covariance_factor()
+        return factor @ linalg.transpose(factor)
+
+    @property
+    def width(self) -> Float[Array, " d"]:
+        """The standard deviation of each coordinate."""
+        return jnp.linalg.norm(self._covariance_factor()[..., : self.dimension, :], axis=-1)
+
+    def __repr__(self) -> str:
+        known = all(isinstance(x, Array) and not checks.is_traced(x) for x in (self.q, self.Q))
+        if not known or self.batch_shape:
+            return super().__repr__()
+        values = {name: getattr(self, name) for name in ("q", "p", "hbar", "n", "width")}
+        return f"WavePacket({', '.join(f'{key}={checks.brief(x)}' for key, x in values.items())})"
+
+    def _variances(self) -> Float[Array, " 2*d"]:
+        """ħΛ/2, once for the real and once for the imaginary columns of Q and P."""
+        variances = self.hbar[..., None] * (self.n.astype(float) + 0.5)
+        return jnp.concatenate([variances, variances], axis=-1)
+
+    def _covariance_factor(self) -> Float[Array, "2*d 2*d"]:
+        columns = side_by_side(jnp.concatenate([self.Q, self.P], axis=-2))
+        return columns * jnp.sqrt(self._variances())[..., None, :]
+
+    def _polynomial(
+        self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]
+    ) -> Complex[Array, ""]:
+        return hermite(self.n, y, M, g)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & jnp.all(self.n >= 0)

@@ -1,0 +1,207 @@
+"""Study files and result files."""
+
+import codecs
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import ROOT, close
+
+import swpjax as swp
+from swpjax._app import cli
+from swpjax._app.studies import runner, study
+
+TEXT = """\
+# ħ is small
+[system]
+potential = "morse"
+[system.parameters]
+depth = 2
+[packet]
+q = 0.25
+p = -1.0
+hbar = 0.01
+n = 3
+[time]
+stop = 1
+step = 0.01
+saves = 5
+"""
+SWEEP = """
+[methods.semiclassical]
+[methods.egorov]
+samples = 500
+seed = 7
+[sweep]
+hbar = [0.05, 0.02, 0.01]
+n = [0, 1, 2, 3, 4]
+"""
+
+
+def run(folder, text, memory=5e8, max_size=1e9):
+    path, output = folder / "study.toml", folder / "result.nc"
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    options = {"memory": memory, "max_size": max_size, "overwrite": True, "restart": False}
+    runner.run(study.load(path), output, **options)
+    with swp.open_result(output) as dataset:
+        return dataset.load()
+
+
+def sweep(method=None, **options):
+    system, packet = swp.System(swp.potentials.Morse(2)), swp.WavePacket(0.25, -1, 0.01, 3)
+    return swp.sweep(system, packet, np.linspace(0, 1, 5), dt=0.01, method=method, **options)
+
+
+def test_a_result_file(tmp_path):
+    run(tmp_path, TEXT + SWEEP, memory=7000)  # chunks that straddle the rows
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["result.nc", "study.toml"]
+    result = xr.load_dataset(tmp_path / "result.nc")
+    assert result["position"].dims == ("method", "hbar", "n", "time", "dof")
+    assert result["method"].values.tolist() == ["semiclassical", "egorov"]
+    over = {"hbar": result["hbar"].values, "n": result["n"].values}
+    for row, method in enumerate([None, swp.Egorov(500, seed=7)]):
+        expected = sweep(method, over=over).to_xarray()
+        for name in expected:
+            close(result[name][row], expected[name], 1e-13)
+    assert np.isnan(result["energy_standard_error"][0]).all()
+    assert result["status"].attrs["flag_meanings"].split()[:2] == ["ok", "not_finite"]
+    expected = {"swpjax_format_version": 1, "study": TEXT + SWEEP, "precision": "float64"}
+    expected |= {"platform": "cpu", "seed": "egorov: 7", "swpjax_version": swp.__version__}
+    assert {key: result.attrs[key] for key in expected} == expected
+
+
+def test_a_zipped_study_with_a_failure(tmp_path, capsys):
+    result = run(
+        tmp_path, TEXT + '[sweep]\nmode = "zip"\nq = [0.1, -900]\npotential.depth = [1, 3]'
+    )
+    assert result["status"].dims == ("method", "member")
+    assert result["status"].values.tolist() == [[0, 1]]
+    close(result["q"], [0.1, -900], 0)
+    assert "1 failed with semiclassical" in capsys.readouterr().out
+
+
+VARIANTS = {
+    "byte-order mark": codecs.BOM_UTF8 + TEXT.encode(),
+    "CRLF": TEXT.replace("\n", "\r\n").encode(),
+    "UTF-16": TEXT.replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 without a mark": TEXT.encode("utf-16-be"),
+    "floats for integers": TEXT.replace("n = 3", "n = 3.0").replace("saves = 5", "saves = 5.0"),
+    "capitals": TEXT.replace("morse", "Morse") + "[methods.Semiclassical]\norder = 2.0",
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_study_files_as_people_save_them(tmp_path, name):
+    result = run(tmp_path, VARIANTS[name])
+    assert result["position"].dims == ("method", "time", "dof")
+    close(result["position"], sweep(over={"n": [3]}).position, 1e-14)
+
+
+@pytest.mark.slow
+def test_every_method_can_be_named(tmp_path):
+    methods = """
+[methods.grid]
+bounds = [[-1.5, 1.5]]
+points = 256
+order = 4
+[methods.hagedorn]
+basis = {simplex = 40}
+order = 4
+[methods.adaptive]
+solver = "dopri8"
+[methods.heller]
+[methods.classical]
+"""
+    result = run(tmp_path, TEXT + methods)
+    assert not result["status"].any()
+    error = np.abs(result["position"] - result["position"][0]).max(["time", "dof"]).values
+    assert error[1] < 1e-7 < error[2] < error[3] / 10
+
+
+@pytest.mark.slow
+def test_a_potential_from_a_python_file(tmp_path):
+    shutil.copy(ROOT / "examples/studies/surface.py", tmp_path)
+    text = (ROOT / "examples/studies/coupling.toml").read_text()
+    result = run(tmp_path, text[: text.index("[methods.fixed]")] + text[text.index("[sweep]") :])
+    V = lambda x: x[0] ** 2 / 2 + x[1] ** 2 + 0.6 * x[0] ** 2 * x[1] + 0.05 * (x**4).sum()
+    packet = swp.WavePacket([0.5, -0.2], [0, 0.4], 0.01, (3, 0))
+    one = swp.solve(swp.System(V, [1, 2]), packet, [0, 6], dt=0.05, method=swp.Semiclassical(4))
+    close(result["position"][0, 1, 2, -1], one.position[-1], 1e-12)
+    assert result["n_values"].values.tolist() == [[0, 0], [3, 0]]
+    assert "def potential" in result.attrs["potential_source"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT.replace("hbar", "hbra"), r"\[packet\]: unknown key 'hbra'. Did you mean 'hbar'"),
+        (TEXT.replace("[time]", "[tiem]"), "Did you mean 'time'"),
+        (TEXT.replace("depth", "dept"), "Did you mean 'depth'"),
+        (TEXT.replace("morse", "mors"), "Did you mean 'morse'"),
+        (TEXT + "[methods.egorow]", "Did you mean 'egorov'"),
+        (TEXT + "[methods.egorov]\nsample = 1", "Did you mean 'samples'"),
+        (TEXT + "[sweep]\nmas = [1]", "Did you mean 'mass'"),
+        (TEXT + "[sweep]\nhbar = 0.1", "must be a list"),
+        (TEXT.replace("step = 0.01\n", ""), r"\[time\]: the key 'step' is missing"),
+        (TEXT.replace("0.25", "0,25"), "line 7"),
+        (TEXT.replace("n = 3", "n = 3.5"), "non-negative integer"),
+        (TEXT.replace("morse", "absent.py:V"), "must exist beside the study"),
+        (TEXT.replace("ħ", "é").encode("cp1252"), "line 1: not UTF-8"),
+        (TEXT.replace("saves = 5", "saves = 1e12"), "at most 10,000,000"),
+        (TEXT + "[sweep]\nq = {start = 0, stop = 1, count = 1e12}", "at most 100,000,000"),
+        (
+            TEXT + "[sweep]\nq = {start=0, stop=1, count=9000}\np = {start=0, stop=1, count=9000}",
+            "would take 10.1 GB, over the limit of 1 GB",
+        ),
+    ],
+    ids=range(16),
+)
+def test_bad_studies(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path, text)
+    assert [path.name for path in tmp_path.iterdir()] == ["study.toml"]
+
+
+def test_bad_result_files(tmp_path, capsys):
+    run(tmp_path, TEXT)
+    path = tmp_path / "result.nc"
+    whole = path.read_bytes()
+
+    def refusal():
+        capsys.readouterr()
+        assert cli.main(["plot", str(path)]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    with h5py.File(path, "r+") as file:
+        file.attrs["swpjax_format_version"] = 2
+    assert "format version 2" in refusal()
+    with h5py.File(path, "r+") as file:
+        del file.attrs["swpjax_format_version"]
+    assert "not a swpjax result" in refusal()
+    for size in 0, 100, len(whole) - 1:
+        path.write_bytes(whole[:size])
+        assert "truncated" in refusal()
+    path.unlink()
+    assert "No such file" in refusal()
+
+
+def test_a_file_of_format_1_opens():
+    """Written by the first release, from the study that it holds. Never write it again."""
+    with swp.open_result(ROOT / "tests/data/format_1.nc") as result:
+        assert result["position"].dims == ("method", "hbar", "n", "time", "dof")
+        assert "[methods.egorov]" in result.attrs["study"]
+        expected = sweep(over={"hbar": result["hbar"].values, "n": result["n"].values})
+        close(result["momentum"].sel({"method": "semiclassical"}), expected.momentum, 1e-12)
+
+
+def test_plotting_a_result(tmp_path, capsys):
+    run(tmp_path, TEXT + "[sweep]\nn = [0, 1]\nq = {start = 0, stop = 0.3, count = 30}")
+    path = str(tmp_path / "result.nc")
+    assert cli.main(["plot", path]) == 0
+    assert "Showing 16 of 60 members" in capsys.readouterr().out
+    options = ["--quantity", "energy", "--select", "q=0.1", "-o", str(tmp_path / "energy.png")]
+    assert cli.main(["plot", path, *options]) == 0
+    assert all((tmp_path / name).stat().st_size > 10_000 for name in ("result.png", "energy.png"))
