@@ -5,7 +5,7 @@ import typing as _typing
 
 from . import basis, geometry, potentials
 from ._app.studies.results import open_result
-from ._methods.base import Method, Status
+from ._methods.base import Method
 from ._methods.packets.adaptive import Adaptive
 from ._methods.packets.heller import Heller
 from ._methods.packets.semiclassical import Semiclassical
@@ -13,6 +13,7 @@ from ._methods.quantum.grid import Grid
 from ._methods.quantum.hagedorn import Hagedorn
 from ._methods.trajectories.classical import Classical
 from ._methods.trajectories.egorov import Egorov
+from ._methods.verdicts import AccuracyWarning, Doubt, Status
 from ._model.states.overlap import overlap
 from ._model.states.packet import WavePacket
 from ._model.states.superposition import Superposition
@@ -31,8 +32,10 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "Adaptive",
     "Classical",
+    "Doubt",
     "Egorov",
     "FitResult",
     "Grid",

@@ -1,7 +1,6 @@
 """The interface between a method and the time loop."""
 
 import abc
-import enum
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,25 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from .._model.systems.system import System
 from .._runtime.devices import size_of
+from .verdicts import Code, Status
 
 Observables = Mapping[str, Callable[[Array, Array], Array]]
-
-
-class Status(enum.IntEnum):
-    """Why a run failed. `Solution.status` holds these as integers."""
-
-    OK = 0
-    NOT_FINITE = 1
-    BAD_INPUT = 2
-    BOX_EDGE = 3
-    MOMENTUM_EDGE = 4
-    BASIS_EDGE = 5
-    SOLVER_FAILED = 6
-    FRAME_ROTATED = 7
-
-
-def status_if(failed: Any, status: Status, otherwise: Any = Status.OK) -> Int[Array, ""]:
-    return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
 class Run(NamedTuple):
@@ -39,7 +22,8 @@ class Run(NamedTuple):
     saves: dict[str, Array]
     states: Any
     final: Any
-    status: Int[Array, ""]
+    status: Code
+    doubt: Code
     standard_error: dict[str, Array] | None = None
 
 
@@ -74,7 +58,11 @@ class Method(eqx.Module):
         """A `Status` for the run that ended in `state`."""
         return jnp.int32(Status.OK)
 
-    # The hooks below are for speed, and are not part of the public interface.
+    # The hooks below are not part of the public interface.
+
+    def _doubt(self, system: System, state: Any) -> Code:
+        """The method's own reasons for `Doubt` about the run that ended in `state`."""
+        return jnp.int32(0)
 
     def _flattens(self) -> bool:
         """Whether to spare a run that saves after every step its inner loop.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._methods.base import Status
+from .._methods.verdicts import Status
 
 if TYPE_CHECKING:
     import xarray

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._methods.base import Method, Observables, Run, Status, status_if
+from .._methods.base import Method, Observables, Run
 from .._methods.packets.semiclassical import Semiclassical
+from .._methods.verdicts import Status, status_if
 from .._model.states.state import State, check_single
 from .._model.systems.system import BoundSystem, System, check_system
 from .._runtime import checks, devices
@@ -96,7 +97,8 @@ def run(problem: Problem) -> Solution:
         stepper = functools.partial(method._stepper, system, state)
         last, (rows, states) = march(stepper, save, state, plan)
         saves = jax.vmap(unpack)(rows)  # pyright: ignore[reportArgumentType]
-        return Run(saves, states, method.export(system, last), method.status(system, last))
+        verdict = method.status(system, last), method._doubt(system, last)
+        return Run(saves, states, method.export(system, last), *verdict)
 
     result = method._run(system, start, run_from)
     devices.check_fits(
@@ -116,6 +118,7 @@ def run(problem: Problem) -> Solution:
         states=result.states,
         ok=status == Status.OK,
         status=status,
+        doubt=jnp.where(status == Status.OK, result.doubt, 0),
         method=type(method).__name__,
     )
 

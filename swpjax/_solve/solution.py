@@ -6,46 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._methods.base import Status
+from .._methods.verdicts import DOUBTS, FAILURES, Doubt, Status
 from .._model.states.state import select
 from .._runtime import checks
 from .labelled import to_dataset
 
 if TYPE_CHECKING:
     import xarray
-
-EXPLANATIONS = {
-    Status.OK: "The run succeeded.",
-    Status.NOT_FINITE: (
-        "The run blew up: its numbers are no longer finite. Check that the potential is bounded "
-        "below and finite wherever the packet goes (for Grid, on the whole box), or use a "
-        "smaller dt."
-    ),
-    Status.BAD_INPUT: (
-        "A traced input is out of range: hbar and the mass must be positive, and n must be a "
-        "non-negative integer."
-    ),
-    Status.BOX_EDGE: (
-        "The state reached the edge of the grid's box, the outer 1/64 at either end. Widen bounds, "
-        "and add points in proportion. If it should wrap around, pass periodic=True."
-    ),
-    Status.MOMENTUM_EDGE: (
-        "The state reached the edge of the grid's momentum range, |p| < π·hbar·points/length, "
-        "so it aliases. Use more points, or narrower bounds."
-    ),
-    Status.BASIS_EDGE: (
-        "Weight reached the edge of the basis, which no longer holds the state. Use a larger "
-        "basis or a shorter time; near a steep wall, a smaller dt."
-    ),
-    Status.SOLVER_FAILED: (
-        "The adaptive solver gave up. Check that the solution does not blow up; then raise "
-        "max_steps, use a smaller dt, or loosen rtol and atol."
-    ),
-    Status.FRAME_ROTATED: (
-        "The packet's frame mixes its excited modes, so it is no χₙ of the fixed frame. Build it "
-        'from A and B, or use Semiclassical(frame="transported").'
-    ),
-}
 
 
 class SolveError(RuntimeError):
@@ -68,6 +35,7 @@ class Solution(eqx.Module):
         states: With `save_states`, the states at all save times, stacked.
         ok: Whether the run succeeded. If not, do not use its numbers.
         status: A `Status`, as an integer.
+        doubt: Zero, or the sum of the `Doubt` flags that say why the numbers may be inaccurate.
         over: The values that a sweep ran over, by name.
     """
 
@@ -84,6 +52,7 @@ class Solution(eqx.Module):
     method: str = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True, default=())
     _values: tuple[Array, ...] = ()
+    doubt: Int[Array, "*sweep"] | None = None
 
     @property
     def over(self) -> dict[str, Array]:
@@ -91,9 +60,14 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> str:
-        """In words, why the run or the members of the sweep failed, and what to change."""
+        """In words, why the run or members of the sweep failed or are in doubt, and what to do."""
         failures = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
-        return " ".join(EXPLANATIONS[status] for status in failures or [Status.OK])
+        reasons = [FAILURES[status] for status in failures] + self._doubts()
+        return " ".join(reasons or [FAILURES[Status.OK]])
+
+    def _doubts(self) -> list[str]:
+        flags = 0 if self.doubt is None else np.bitwise_or.reduce(np.ravel(self.doubt))
+        return [DOUBTS[doubt] for doubt in Doubt(int(flags))]
 
     def _members(self) -> dict[str, Any]:
         """The fields that have one entry for each member of a sweep."""
@@ -135,4 +109,6 @@ class Solution(eqx.Module):
             lines.append(f"  observables: {', '.join(self.observables)}")
         if not ok.all():
             lines.append(f"  FAILED: {self.message}")
+        elif self._doubts():
+            lines.append(f"  IN DOUBT: {self.message}")
         return "\n".join(lines)

@@ -1,24 +1,24 @@
 """One call for every method."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from .._methods.base import Method, Observables, Status
+from .._methods.base import Method, Observables
+from .._methods.verdicts import FAILURES, AccuracyWarning, Status, warn
 from .._model.states.state import WaveFunction
 from .._model.systems.system import System
 from .._runtime import checks
 from .._runtime.transforms import compiled
 from .problem import Problem, pose, run
-from .solution import EXPLANATIONS, Solution, SolveError
+from .solution import Solution, SolveError
 
 _run = compiled(run)
 
 
-class PhaseWarning(UserWarning):
+class PhaseWarning(AccuracyWarning):
     """float32 cannot resolve the phase of this run's wave function."""
 
 
@@ -62,6 +62,7 @@ def solve_problem(problem: Problem, throw: bool) -> Solution:
         return _raise_when_run(solution) if throw else solution
     if throw and int(solution.status):
         raise SolveError(_report(solution))
+    warn_of_doubts(solution)
     warn_of_phase(problem, solution)
     return solution
 
@@ -74,8 +75,18 @@ def _report(solution: Solution) -> str:
 
 
 def _raise_when_run(solution: Solution) -> Solution:
-    messages = [EXPLANATIONS[status] for status in Status]
+    messages = [FAILURES[status] for status in Status]
     return eqx.branched_error_if(solution, ~solution.ok, solution.status, messages)
+
+
+def warn_of_doubts(solution: Solution) -> None:
+    """Warn once if the run, or any member of the sweep, is in doubt."""
+    if checks.is_traced(solution.doubt):
+        return
+    doubt = np.asarray(solution.doubt)
+    if count := np.count_nonzero(doubt):
+        members = f"{count} of {doubt.size} members are in doubt; Solution.doubt says which. "
+        warn(members * bool(doubt.shape) + " ".join(solution._doubts()))
 
 
 def warn_of_phase(problem: Problem, solution: Solution) -> None:
@@ -92,9 +103,8 @@ def warn_of_phase(problem: Problem, solution: Solution) -> None:
     drift = np.finfo(np.float32).eps * np.sqrt(plan.steps.sum()) * action / np.asarray(final.hbar)
     worst = np.max(drift, where=np.asarray(solution.ok), initial=0)
     if worst > 0.1:
-        warnings.warn(
+        warn(
             f"float32 cannot resolve the phase of this run: rounding moves it by about {worst:.1g} "
             'rad. For wave functions and overlaps, set jax.config.update("jax_enable_x64", True).',
             PhaseWarning,
-            stacklevel=4,
         )

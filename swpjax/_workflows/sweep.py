@@ -18,7 +18,7 @@ from .._runtime.progress import progress_bar
 from .._runtime.transforms import compiled, tracing
 from .._solve.problem import Problem, pose, run
 from .._solve.solution import Solution
-from .._solve.solve import warn_of_phase
+from .._solve.solve import warn_of_doubts, warn_of_phase
 from .members import Members, members
 
 DEFAULT_MEMORY = 5e8
@@ -65,6 +65,7 @@ def sweep(
     ts, values = jax.device_put((problem.schedule.ts, tuple(batch.members.over.values())))
     name = type(problem.method).__name__
     solution = Solution(ts=ts, method=name, _names=tuple(over), _values=values, **fields)
+    warn_of_doubts(solution)
     warn_of_phase(problem, solution)
     return solution
 

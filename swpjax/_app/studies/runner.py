@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._methods.base import Status
+from ..._methods.verdicts import FAILURES, Status
 from ..._runtime import devices
 from ..._runtime.progress import progress_bar
 from ..._solve import labelled
 from ..._solve.problem import pose
-from ..._solve.solution import EXPLANATIONS, Solution
+from ..._solve.solution import Solution
 from ..._workflows.sweep import Batch
 from . import results
 from .checkpoints import Checkpoints, exclusive
@@ -112,7 +112,7 @@ def _finish(
     store.clear()
     print(f"Wrote {output}: {study.members.size} members by {', '.join(study.methods)}.")
     for (name, code), count in failures.items():
-        print(f"{count} failed with {name}. {EXPLANATIONS[Status(code)]}")
+        print(f"{count} failed with {name}. {FAILURES[Status(code)]}")
 
 
 def _from_leader(value: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from ..._model.states.packet import WavePacket
 from ..._model.systems.expectation import second_order_mean
 from ..._model.systems.system import System
 from ..._runtime import checks
-from ..base import Method, Observables, Status, status_if
+from ..base import Method, Observables
+from ..verdicts import Status, status_if
 
 
 class Point(NamedTuple):

@@ -13,7 +13,7 @@ from ..._model.systems.expectation import corrected_potential
 from ..._model.systems.system import System
 from ..._numerics import linalg
 from ..._runtime import checks
-from ..base import Status, status_if
+from ..verdicts import Status, status_if
 from .thawed import Forces, Thawed, ThawedSplitting, covariance, forces
 
 

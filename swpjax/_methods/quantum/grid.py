@@ -18,7 +18,8 @@ from ..._numerics import composition
 from ..._numerics.linalg import abs2
 from ..._runtime import checks, devices
 from ..._runtime.transforms import depends_on
-from ..base import Method, Observables, Status, status_if
+from ..base import Method, Observables
+from ..verdicts import Status, status_if
 
 # The edge is this fraction of the box, and of the momentum range, at each end of each axis.
 _EDGE = 1 / 64

@@ -15,8 +15,9 @@ from ..._model.systems.system import System
 from ..._numerics import composition, linalg
 from ..._numerics.unitary import rotate
 from ..._runtime import checks
-from ..base import Method, Observables, Status, status_if
+from ..base import Method, Observables
 from ..packets import thawed, winding
+from ..verdicts import Status, status_if
 from . import galerkin
 
 

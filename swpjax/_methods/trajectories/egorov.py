@@ -166,7 +166,8 @@ class Egorov(Newtonian):
             wanted = "True or False for Egorov, which never holds all its samples at once"
             checks.instance("save_states", states, Ensemble, wanted)
             states = jax.vmap(lambda tiles: _join(tiles, count, size), in_axes=1)(states)
-        return Run(means, states, _join(final, count, size), self.status(system, final), errors)
+        verdict = self.status(system, final), self._doubt(system, final)
+        return Run(means, states, _join(final, count, size), *verdict, errors)
 
 
 def _power_of_two_below(value: int, least: int) -> int:

@@ -1,0 +1,127 @@
+"""What can be said against a run: that it failed, or that its numbers are in doubt."""
+
+import enum
+import sys
+import warnings
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+Code: TypeAlias = Int[Array, ""]
+
+_LIBRARIES = "swpjax.", "jax.", "equinox."
+
+
+class Status(enum.IntEnum):
+    """Why a run failed. `Solution.status` holds these as integers."""
+
+    OK = 0
+    NOT_FINITE = 1
+    BAD_INPUT = 2
+    BOX_EDGE = 3
+    MOMENTUM_EDGE = 4
+    BASIS_EDGE = 5
+    SOLVER_FAILED = 6
+    FRAME_ROTATED = 7
+    ENERGY_RUNAWAY = 8
+
+
+class Doubt(enum.IntFlag):
+    """Why the numbers of a run that finished may be inaccurate.
+
+    `Solution.doubt` holds the sum of those that apply, as an integer.
+    """
+
+    ENERGY_DRIFT = 1
+    ROUGH_POTENTIAL = 2
+    ROUGH_OBSERVABLE = 4
+    LONG_STEP = 8
+    SEAM = 16
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be inaccurate. Every such warning of swpjax has this class."""
+
+
+def warn(message: str, kind: type[AccuracyWarning] = AccuracyWarning) -> None:
+    """Warn at the user's line, however deep in the library the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)
+
+
+def status_if(failed: ArrayLike, status: Status, otherwise: ArrayLike = Status.OK) -> Code:
+    return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
+
+
+def doubt_if(holds: ArrayLike, doubt: Doubt) -> Code:
+    """`doubt` or zero. Combine several with `|`."""
+    return jnp.where(holds, jnp.int32(doubt), jnp.int32(0))
+
+
+FAILURES = {
+    Status.OK: "The run succeeded.",
+    Status.NOT_FINITE: (
+        "The run blew up: its numbers are no longer finite. Check that the potential is bounded "
+        "below and finite wherever the packet goes (for Grid, on the whole box), or use a "
+        "smaller dt."
+    ),
+    Status.BAD_INPUT: (
+        "A traced input is out of range: hbar and the mass must be positive, and n must be a "
+        "non-negative integer."
+    ),
+    Status.BOX_EDGE: (
+        "The state reached the edge of the grid's box, the outer 1/64 at either end. Widen bounds, "
+        "and add points in proportion. If it should wrap around, pass periodic=True."
+    ),
+    Status.MOMENTUM_EDGE: (
+        "The state reached the edge of the grid's momentum range, |p| < π·hbar·points/length, "
+        "so it aliases. Use more points, or narrower bounds."
+    ),
+    Status.BASIS_EDGE: (
+        "Weight reached the edge of the basis, which no longer holds the state. Use a larger "
+        "basis or a shorter time; near a steep wall, a smaller dt."
+    ),
+    Status.SOLVER_FAILED: (
+        "The adaptive solver gave up. Check that the solution does not blow up; then raise "
+        "max_steps, use a smaller dt, or loosen rtol and atol."
+    ),
+    Status.FRAME_ROTATED: (
+        "The packet's frame mixes its excited modes, so it is no χₙ of the fixed frame. Build it "
+        'from A and B, or use Semiclassical(frame="transported").'
+    ),
+    Status.ENERGY_RUNAWAY: (
+        "The energy ran away: it changed by far more than the kinetic energy that the motion can "
+        "account for, as when a step jumps into a wall. Use a smaller dt. If that does not help, "
+        "the packet has spread too far for this method, as it does along a free rotation: use "
+        "normal coordinates, a shorter time, or Egorov."
+    ),
+}
+
+DOUBTS = {
+    Doubt.ENERGY_DRIFT: (
+        "The energy drifts noticeably, beside the kinetic energy of the run. Use a smaller dt or "
+        "a higher order."
+    ),
+    Doubt.ROUGH_POTENTIAL: (
+        "The derivatives of the potential do not describe it across the packet: it has a kink or "
+        "a narrow feature there, or the packet has spread too far. Use a smooth potential, or "
+        "Egorov or Grid, which need no expansion."
+    ),
+    Doubt.ROUGH_OBSERVABLE: (
+        "The derivatives of an observable do not describe it across the packet, as at a step such "
+        "as x > 0. Use Egorov or Grid, which average it without an expansion."
+    ),
+    Doubt.LONG_STEP: (
+        "The step is too long for the fastest oscillation, whose frequency it shifts. Use a "
+        "smaller dt or a higher order."
+    ),
+    Doubt.SEAM: (
+        "The state lies across the seam of a periodic box, so its mean position, which is taken "
+        "within the box, does not say where it is. Centre the box on the state, or observe cos x "
+        "and sin x."
+    ),
+}
