@@ -126,6 +126,19 @@ def test_the_edge_of_the_basis():
     assert swp.solve(harmonic, PACKET, [0, 1], dt=0.01, method=swp.Hagedorn(cube(4))).ok
 
 
+@pytest.mark.parametrize(("kind", "nodes"), [("tensor", 4), ("sparse", 4)])
+def test_weight_in_functions_that_the_rule_cannot_integrate_fails_the_run(kind, nodes):
+    system, basis = swp.System(swp.potentials.Morse(14.0, 0.19)), simplex(2, 9)
+    method = swp.Hagedorn(basis, quadrature=kind, nodes=nodes)
+
+    def run(hbar, n=0):
+        packet = swp.WavePacket([0.3, 0.3], [0, 0], hbar, n)
+        return swp.solve(system, packet, [0, 3], dt=0.1, method=method, throw=False)
+
+    assert run(1e-3).ok
+    assert run(1.0).status == run(1e-3, n=(4, 0)).status == swp.Status.BASIS_EDGE
+
+
 def test_the_sparse_rule_is_exact_to_its_degree():
     rule = quadrature.sparse(6, 5)
     weights = rule.signs * np.exp(rule.log_weights)

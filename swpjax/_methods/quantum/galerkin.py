@@ -46,6 +46,12 @@ def make_rule(d: int, kind: str, nodes: int) -> Rule:
     return (quadrature.tensor if kind == "tensor" else quadrature.sparse)(d, nodes)
 
 
+def unresolved(basis: Basis, kind: str, nodes: int) -> np.ndarray:
+    """Which functions are so high that the rule cannot give their mean of a cubic."""
+    degree = basis.indices.max(1) if kind == "tensor" else basis.indices.sum(1)
+    return 2 * degree + 3 > 2 * nodes - 1
+
+
 class Table(NamedTuple):
     """The basis at the quadrature nodes: √|wᵢ| φₖ(xᵢ) is `values`[i, k] · `phases`[k]."""
 

@@ -45,7 +45,8 @@ class Hagedorn(Method):
         nodes: The nodes on an axis. By default the highest index plus five, and for the sparse
             rule as many as are useful and affordable.
         tolerance: The run fails if more than this weight comes within two quanta of the edge of
-            the basis. The error in ψ is typically under a third of its square root.
+            the basis, or into functions too high for the nodes to integrate. The error in ψ is
+            typically under a third of its square root.
     """
 
     basis: Basis = eqx.field(static=True)
@@ -74,7 +75,15 @@ class Hagedorn(Method):
         lost = lax.stop_gradient(1 - first._norm_squared() / start._norm_squared())
         y = thawed.path_of(start)
         turns = winding.start(start.arg_det_Q, y.Q)
-        return Expansion(y, first.coefficients, jnp.zeros(()), turns, lost, first)
+        overflow = lost + self._unresolved(first.coefficients)
+        return Expansion(y, first.coefficients, jnp.zeros(()), turns, overflow, first)
+
+    def _unresolved(self, c: Complex[Array, " size"]) -> Float[Array, ""]:
+        """The share of the weight in functions that are too high for the quadrature rule."""
+        too_high = galerkin.unresolved(self.basis, self.quadrature, self.nodes)
+        if not too_high.any():
+            return jnp.zeros(())
+        return lax.stop_gradient(_weight(jnp.where(too_high, c, 0)) / _weight(c))
 
     def _potential(self, system: System, state: Expansion) -> tuple[Any, ...]:
         """The basis at the nodes, followed by `galerkin.potential_at_nodes`."""
@@ -106,7 +115,7 @@ class Hagedorn(Method):
         overflow = jnp.minimum(at_edge, _weight(c - first.coefficients)) / first._norm_squared()
         return after._replace(
             winding=winding.advance(state.winding, state.path.Q, dt, after.stiffness),
-            overflow=jnp.fmax(state.overflow, overflow),
+            overflow=jnp.fmax(state.overflow, jnp.fmax(overflow, self._unresolved(c))),
         )
 
     def measure(
@@ -118,11 +127,13 @@ class Hagedorn(Method):
         shift, second = galerkin.moments(self.basis, c, Z)
         q, p, covariance = y.q + shift[:d], y.p + shift[d:], second - jnp.outer(shift, shift)
         kinetic = system.kinetic_energy(p) + jnp.trace(system.velocity(covariance[d:, d:])) / 2
-        table, local, V, _ = self._potential(system, state)
+        table, local, V, quadratic = self._potential(system, state)
+        # The moments give the quadratic part exactly, so the rule has only the remainder to do.
+        harmonic = local.V + local.DV @ shift[:d] + jnp.sum(local.D2V * second[:d, :d]) / 2
         return {
             "position": q,
             "momentum": p,
-            "energy": kinetic + local.V + table.mean(V, c),
+            "energy": kinetic + harmonic + table.mean(V - quadratic, c),
             **{name: second_order_mean(f, q, p, covariance) for name, f in observables.items()},
         }
 
