@@ -1,5 +1,6 @@
 """Ready-made potentials. Each is an Equinox module whose arrays can be swept and fitted."""
 
+from ._model.systems.external import External
 from ._model.systems.potentials import (
     CoupledMorse,
     CubicWell,
@@ -11,15 +12,18 @@ from ._model.systems.potentials import (
     Polynomial,
     Torsional,
 )
+from ._model.systems.table import Table
 
 __all__ = [
     "CoupledMorse",
     "CubicWell",
     "DoubleWell",
     "Eckart",
+    "External",
     "Harmonic",
     "HenonHeiles",
     "Morse",
     "Polynomial",
+    "Table",
     "Torsional",
 ]

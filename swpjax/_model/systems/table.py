@@ -1,0 +1,179 @@
+"""A potential from values on a mesh."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._runtime import checks
+from ..._runtime.transforms import precise
+
+# The force on a packet has the third derivative of V, and its gradient has the fourth.
+_DEGREE = 5
+_WIDTH = _DEGREE + 1  # how many B-splines overlap at a point
+_MOST_AXES = 3
+_MOST_POINTS = 4096  # the map from values to coefficients is a full matrix for each axis
+_MOST_ROUNDING = 2e-5  # of the range of the values
+
+Points = tuple[float, ...]
+
+
+class _Pieces(NamedTuple):
+    """The B-splines of one axis, which is scaled to run from 0 to 1."""
+
+    breaks: Float[np.ndarray, " pieces+1"]
+    polynomials: Float[np.ndarray, "pieces power spline"]  # in the fraction of the piece
+    from_values: Float[np.ndarray, "n n"]
+
+
+@functools.lru_cache(16)
+def _pieces(points: Points) -> _Pieces:
+    from scipy.interpolate import BSpline, make_interp_spline
+
+    n, order = len(points), np.argsort(points)
+    scaled = (np.array(points)[order] - min(points)) / np.ptp(points)
+    cardinal = make_interp_spline(scaled, np.eye(n)[order], k=_DEGREE)
+    breaks = np.unique(cardinal.t)
+    # No two B-splines that are six apart overlap, so six sums of them show every one.
+    combs = BSpline(cardinal.t, np.eye(_WIDTH)[np.arange(n) % _WIDTH], _DEGREE)
+    terms = [
+        combs(breaks[:-1], nu=k) * np.diff(breaks)[:, None] ** k / math.factorial(k)
+        for k in range(_WIDTH)
+    ]
+    which = (np.arange(len(breaks) - 1)[:, None, None] + np.arange(_WIDTH)) % _WIDTH
+    return _Pieces(breaks, np.take_along_axis(np.stack(terms, 1), which, 2), cardinal.c)
+
+
+def _splines_at(points: Points, x: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, " 6"]]:
+    """The index of the first B-spline that reaches x, and the values of the six that do."""
+    pieces = _pieces(points)
+    breaks = checks.constant(pieces.breaks)
+    x = (x - min(points)) / (max(points) - min(points))
+    piece = jnp.searchsorted(breaks[1:-1], x, side="right", method="scan_unrolled")
+    u = (x - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
+    # A quintic soon runs wild, so beyond the mesh each B-spline goes on along its tangent.
+    within = jnp.where(x < 0, 0, jnp.where(x > 1, 1, u))
+    value = slope = jnp.zeros(_WIDTH)
+    for coefficient in checks.constant(pieces.polynomials)[piece][::-1]:
+        value, slope = value * within + coefficient, slope * within + value
+    return piece, value + slope * (u - within)
+
+
+class _OnMesh(eqx.Module):
+    axes: tuple[Points, ...] = eqx.field(static=True)
+
+    _smooth: ClassVar[bool] = True
+
+    def _point(self, x: ArrayLike) -> Float[Array, " d"]:
+        x = jnp.atleast_1d(jnp.asarray(x, float))
+        if x.shape != (len(self.axes),):
+            raise ValueError(
+                f"The Table takes positions of shape ({len(self.axes)},), with an entry for each "
+                f"axis, but the position has shape {x.shape}."
+            )
+        return x
+
+    def _outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        """Whether x is off the mesh, by more than rounding."""
+        low, high = (np.array([end(axis) for axis in self.axes]) for end in (min, max))
+        slack = 8 * np.finfo(checks.real_dtype()).eps * np.maximum(abs(low), abs(high))
+        x = self._point(x)
+        return jnp.any((x < low - slack) | (x > high + slack))
+
+
+class _Spline(_OnMesh):
+    """A table whose coefficients have been worked out."""
+
+    coefficients: Float[Array, "..."]
+    offset: Float[Array, ""]
+
+    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
+        firsts, splines = zip(*map(_splines_at, self.axes, self._point(x)), strict=True)
+        block = lax.dynamic_slice(self.coefficients, firsts, (_WIDTH,) * len(firsts))
+        for weights in reversed(splines):
+            block = jnp.sum(block * jnp.broadcast_to(weights, block.shape), axis=-1)
+        return block + self.offset
+
+
+class Table(_OnMesh):
+    """The quintic spline through values on a mesh, in one to three dimensions.
+
+    It has four continuous derivatives, and is exact for polynomials of degree five. A run that
+    leaves the mesh is flagged.
+
+    Args:
+        axes: The points along each coordinate, from 6 to 4,096 of them. They may be uneven and in
+            any order.
+        values: V at each point of the mesh, with one axis for each coordinate, as from
+            `np.meshgrid(*axes, indexing="ij")`. They can be swept and fitted.
+    """
+
+    values: Float[Array, "..."]
+
+    def __init__(self, axes: Sequence[ArrayLike], values: ArrayLike) -> None:
+        checks.instance("axes", axes, Sequence | np.ndarray | Array, "a list of arrays of points")
+        axes = [axes] if len(axes) and np.ndim(axes[0]) == 0 else axes  # pyright: ignore
+        checks.require("The number of axes", 0 < len(axes) <= _MOST_AXES, len(axes), "be 1, 2 or 3")
+        self.axes = tuple(_check_axis(f"axes[{j}]", axis) for j, axis in enumerate(axes))
+        self.values = jnp.asarray(_check_values(values, tuple(map(len, self.axes))))
+
+    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
+        return self._prepared()(x)
+
+    @precise
+    def _prepared(self) -> _Spline:
+        """The same function, with the work that does not depend on x done."""
+        # A total energy is mostly a constant, whose rounding would roughen the derivatives.
+        offset = lax.stop_gradient(self.values.min())
+        coefficients = self.values - offset
+        for axis in self.axes:  # each product moves the first axis to the end
+            from_values = checks.constant(_pieces(axis).from_values)
+            coefficients = jnp.tensordot(coefficients, from_values, (0, 1))
+        return _Spline(self.axes, coefficients, offset)
+
+
+def _check_axis(name: str, axis: ArrayLike) -> Points:
+    points = checks.vector(name, axis)
+    if checks.is_traced(points):
+        raise TypeError(f"{name} is traced, but a Table's mesh is fixed. Make it with NumPy.")
+    should = f"be from {_WIDTH} to {_MOST_POINTS} for a quintic spline"
+    checks.require(
+        f"The length of {name}", _WIDTH <= len(points) <= _MOST_POINTS, len(points), should
+    )
+    ordered = np.sort(points)
+    repeats = np.diff(ordered) <= np.finfo(float).eps ** 0.5 * np.ptp(points)
+    if repeats.any():
+        raise ValueError(
+            f"{name} has a repeated point, {checks.brief(ordered[repeats.argmax()])}. Give each "
+            "point once."
+        )
+    return tuple(points.tolist())
+
+
+def _check_values(values: ArrayLike, shape: tuple[int, ...]) -> Float[ArrayLike, "..."]:
+    array = checks.finite("values", values, allow_nan=True)
+    if array.shape != shape:
+        raise ValueError(
+            f"values must have shape {shape}, to match the axes, but it has shape {array.shape}."
+        )
+    if checks.is_traced(array):
+        return array
+    if len(holes := np.argwhere(np.isnan(array))):
+        raise ValueError(
+            f"values must be finite, but values{holes[0].tolist()} is NaN. Fill in that point, or "
+            "take it out of the mesh."
+        )
+    rounding = np.finfo(checks.real_dtype()).eps * np.abs(array).max()
+    if 0 < _MOST_ROUNDING * np.ptp(array) < rounding:
+        raise ValueError(
+            f"values vary by only {np.ptp(array):.3g} about {array.mean():.6g}, which "
+            f"{checks.real_dtype()} cannot resolve. Subtract their minimum."
+        )
+    return array
