@@ -22,9 +22,10 @@ from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
 from ._workflows.fitting.fit import fit
 from ._workflows.fitting.result import FitResult
+from ._workflows.levels import eigenstates
 from ._workflows.spectra import Spectrum, autocorrelation, spectrum
 from ._workflows.sweep import sweep
-from ._workflows.vibrations import eigenstates, harmonic_packet
+from ._workflows.vibrations import harmonic_packet
 
 if _typing.TYPE_CHECKING:
     from . import plot, units

@@ -7,15 +7,25 @@ their products with the polynomials there do not.
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 
 class Rule(NamedTuple):
-    nodes: np.ndarray  # (count, d)
-    log_weights: np.ndarray
-    signs: np.ndarray
+    """The nodes, of shape (count, d), and their weights, as NumPy or JAX arrays."""
+
+    nodes: Any
+    log_weights: Any
+    signs: Any
+
+
+def in_blocks(rule: Rule, longest: int) -> Rule:
+    """The rule with a leading axis of equal blocks, the last filled up with nodes of no weight."""
+    blocks = -(-len(rule.signs) // longest)
+    rows = np.arange(blocks * -(-len(rule.signs) // blocks)).reshape(blocks, -1)
+    nodes, log_weights, signs = (x.take(rows, axis=0, mode="clip") for x in rule)
+    return Rule(nodes, log_weights, signs * (rows < len(rule.signs)))
 
 
 @functools.cache
@@ -34,7 +44,10 @@ def _line(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _product(counts: list[int]) -> tuple[np.ndarray, np.ndarray]:
     nodes, logs = zip(*map(_line, counts), strict=True)
-    return np.array(list(itertools.product(*nodes))), functools.reduce(np.add.outer, logs).ravel()
+    rows = np.arange(math.prod(counts))
+    strides = len(rows) // np.cumprod(counts)
+    columns = [x[rows // stride % len(x)] for x, stride in zip(nodes, strides, strict=True)]
+    return np.stack(columns, 1), functools.reduce(lambda a, b: np.add.outer(a, b).ravel(), logs)
 
 
 @functools.cache

@@ -1,151 +1,169 @@
-"""Vibrational states to start from."""
+"""The harmonic approximation at a minimum of the potential."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
-from .._methods.quantum import galerkin
-from .._model.states.basis import Basis, check_basis
-from .._model.states.frame import Framed, side_by_side
 from .._model.states.packet import WavePacket
-from .._model.states.state import check_single
-from .._model.states.superposition import Superposition
 from .._model.systems.expectation import taylor
 from .._model.systems.system import BoundSystem, System, check_system
 from .._numerics import linalg
 from .._runtime import checks
 from .._runtime.transforms import compiled
 
+_MOST_STEPS = 2000
+# Where along a step of the descent the force is checked. No period fits all three.
+_PROBES = np.array([0.29, 0.62, 1.0])
+# The error that a step may have, as a share of its length.
+_STEP_ERROR = 0.1
+# At a true minimum, Newton's last step changes each curvature by far less than this share.
+_SETTLED = 0.01
+# A mode is flat if, at its harmonic width, V has risen this many times more than the parabola.
+_FLAT = 1e6
 
-def harmonic_packet(system: System, guess: Any, hbar: Any, n: Any = 0) -> WavePacket:
-    """Level `n` of the harmonic approximation at the minimum of the potential nearest `guess`.
 
-    The modes are the normal modes, in order of ascending frequency. The result is differentiable
-    with respect to the potential and the mass. If `guess` leads to no minimum that is an error,
-    or gives NaN when traced.
+def harmonic_packet(
+    system: System,
+    guess: ArrayLike | Sequence[float],
+    hbar: ArrayLike,
+    n: ArrayLike | Sequence[int] = 0,
+) -> WavePacket:
+    """Level `n` of the harmonic approximation at the minimum of the basin that holds `guess`.
+
+    That minimum is where steepest descent from `guess` ends, in mass-weighted coordinates. The
+    modes are the normal modes, in order of ascending frequency. The result is differentiable with
+    respect to the potential and the mass. If `guess` leads to no minimum, or to one that is flat
+    in some direction, that is an error, or gives NaN when traced.
     """
     check_system(system)
-    guess = checks.vector("guess", guess)
-    packet = WavePacket(guess, np.zeros(len(guess)), hbar, n)
-    q, Q, P, found = _normal_modes(system, guess)
-    should = "lead to a minimum whose Hessian has no zero mode, such as a translation or rotation"
-    checks.require("guess", found, guess, f"{should} (use internal or normal coordinates)")
+    start = checks.vector("guess", guess)
+    packet = WavePacket(start, np.zeros(len(start)), hbar, n)
+    q, Q, P, found = _normal_modes(system, start, packet.hbar)
+    should = (
+        "lead to a minimum whose Hessian has no zero mode, such as that of x⁴ or of a translation "
+        "or rotation (use internal or normal coordinates)"
+    )
+    checks.require("guess", found, start, should)
     return packet._with(q=q, Q=Q, P=P)
 
 
-def _minimise(system: System, guess: Float[Array, " d"]) -> Float[Array, " d"]:
-    """Newton's method, turned downhill where the curvature is negative, with step halving."""
-    fractions = jnp.append(0.5 ** jnp.arange(20.0), 0)
+class Surface(NamedTuple):
+    """The potential in mass-weighted coordinates, where a curvature is a squared frequency."""
 
-    def improve(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
-        count, q, _ = carry
-        local = taylor(system, q)
-        curvatures, axes = jnp.linalg.eigh(local.D2V)
-        step = axes @ (axes.T @ local.DV / (jnp.abs(curvatures) + 1e-30))
-        trials = q[None, :] - jnp.outer(fractions, step)
-        energies = jnp.nan_to_num(jax.vmap(system.potential_energy)(trials), nan=jnp.inf)
-        return count + 1, trials[jnp.argmin(energies)], energies.min() < energies[-1]
+    system: System
+    weight: Float[Array, "d d"]  # M^(−1/2)
+    hbar: Float[Array, ""]
 
-    return lax.while_loop(lambda c: c[2] & (c[0] < 200), improve, (0, guess, jnp.array(True)))[1]
+    def gradient(self, q: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self.weight @ jax.grad(self.system.potential_energy)(q)
+
+    def expansion(self, q: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        local = taylor(self.system, q)
+        return self.weight @ local.DV, linalg.symmetrise(self.weight @ local.D2V @ self.weight)
+
+    def widths(self, squares: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The ground state's width in modes of these curvatures."""
+        return jnp.sqrt(self.hbar / 2) * squares**-0.25
+
+
+class Descent(NamedTuple):
+    q: Float[Array, " d"]
+    duration: Float[Array, ""]  # for how long the next step follows the flow
+    steps: Int[Array, ""]
+    arrived: Bool[Array, ""]
+
+
+def _descend(surface: Surface, guess: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The end of the flow q̇ = −∇V, by steps that are exact for the local parabola.
+
+    A step is taken only if the parabola predicts the force all along it, so none leaves the
+    basin. Near the minimum the steps last ever longer, and become those of Newton's method.
+    """
+    eps = jnp.finfo(guess.dtype).eps
+
+    def step(now: Descent) -> Descent:
+        gradient, hessian = surface.expansion(now.q)
+        squares, modes = jnp.linalg.eigh(hessian)
+        slopes, axes = gradient @ modes, surface.weight @ modes
+        decay = now.duration * squares
+        response = now.duration * jnp.where(decay == 0, 1, -jnp.expm1(-decay) / decay)
+        move = -response * slopes
+
+        def error(share: Array) -> Array:
+            found = surface.gradient(now.q + share * (axes @ move)) @ modes
+            return jnp.abs(response * (found - slopes - share * squares * move)).max()
+
+        worst = jax.vmap(error)(checks.constant(_PROBES)).max()
+        q, good = now.q + axes @ move, worst <= _STEP_ERROR * jnp.abs(move).max()
+        good &= jnp.isfinite(surface.system.potential_energy(q)) & jnp.isfinite(worst)
+        close = jnp.all(jnp.abs(slopes / squares) <= eps**0.5 * surface.widths(squares))
+        stuck = ~good & jnp.all(q == now.q)
+        duration = now.duration * jnp.where(good, 2, 1 / 4)
+        return Descent(jnp.where(good, q, now.q), duration, now.steps + 1, close | stuck)
+
+    # On a straight slope the only length is that of the Airy function, (ħ²/slope)^(1/3).
+    gradient, hessian = surface.expansion(guess)
+    airy = (jnp.abs(gradient).max() / jnp.sqrt(surface.hbar)) ** (4 / 3)
+    start = Descent(guess, 1 / (jnp.abs(hessian).max() + airy), jnp.int32(0), jnp.array(False))
+    return lax.while_loop(lambda now: ~now.arrived & (now.steps < _MOST_STEPS), step, start).q
+
+
+def _is_curved(
+    surface: Surface,
+    q: Float[Array, " d"],
+    before: Float[Array, " d"],
+    squares: Float[Array, " d"],
+    modes: Float[Array, "d d"],
+) -> Bool[Array, ""]:
+    """Whether each curvature at the minimum `q` is real, and not what is left of a zero.
+
+    `before` is where Newton's last step began. Towards a flat minimum the curvature falls with
+    every step. Along a free rotation it is only as large as the rounding of q makes it.
+    """
+    d, eps = len(q), jnp.finfo(q.dtype).eps
+    noise = checks.constant(np.random.default_rng(0).normal(size=(2, d)))
+    nearby = jnp.vstack([before, q[None, :] * (1 + 16 * eps * noise)])
+    curvatures = lambda q: jnp.sum(modes * (surface.expansion(q)[1] @ modes), 0)
+    changes = jnp.abs(lax.map(curvatures, nearby) - squares[None, :])
+    rounding = changes[1:].max(0) + 4 * d**0.5 * eps * squares[-1]
+    steady = (squares > rounding) & (changes[0] <= _SETTLED * squares + rounding / 4)
+
+    V, reach = (
+        surface.system.potential_energy,
+        surface.weight @ modes * surface.widths(squares)[None],
+    )
+    rise = jax.vmap(lambda u: jnp.minimum(V(q + u), V(q - u)), 1)(reach) - V(q)
+    parabola = surface.hbar * jnp.sqrt(squares) / 4
+    return jnp.all(steady & ~(rise > _FLAT * parabola + 16 * eps * jnp.abs(V(q))))
 
 
 @compiled
-def _normal_modes(system: System, guess: Float[Array, " d"]) -> tuple[Array, Array, Array, Array]:
+def _normal_modes(
+    system: System, guess: Float[Array, " d"], hbar: Float[Array, ""]
+) -> tuple[Array, Array, Array, Array]:
     d = len(guess)
     system = BoundSystem(system, d)
-    q = lax.stop_gradient(_minimise(system, guess))
-    # Energies place a minimum only to the square root of the precision. Two plain Newton steps
-    # finish the job, and carry its first and second derivatives.
-    step = jnp.zeros(d)
+    weight = linalg.sqrtm(system.velocity(jnp.eye(d)))
+    surface = Surface(system, weight, hbar)
+    q = before = lax.stop_gradient(_descend(surface, guess))
+    # Two plain Newton steps finish the job, and carry its first and second derivatives.
     for _ in range(2):
-        local = taylor(system, q)
-        step = linalg.solve(local.D2V, local.DV[:, None])[:, 0]
-        q -= step
+        gradient, hessian = surface.expansion(q)
+        before, q = q, q - weight @ linalg.solve(hessian, gradient[:, None])[:, 0]
 
-    weight = linalg.sqrtm(system.velocity(jnp.eye(d)))  # M^(−1/2)
-    hessian = linalg.symmetrise(weight @ taylor(system, q).D2V @ weight)
+    _, hessian = surface.expansion(q)
     squares, modes = linalg.eigh(hessian)
     modes = modes.at[:, -1].multiply(lax.stop_gradient(jnp.sign(jnp.linalg.det(modes))))
     # Taken of the matrix and not of its eigenvalues, Ω^(1/2) has a derivative at degeneracies.
     root = linalg.sqrtm(linalg.sqrtm(hessian))
     Q, P = weight @ linalg.solve(root, modes), linalg.solve(weight, root @ modes)
-    eps = jnp.finfo(q.dtype).eps
-    settled = jnp.abs(step).max() <= eps**0.5 * (jnp.abs(q).max() + jnp.abs(guess).max() + 1e-3)
-    found = settled & (squares[0] > eps * squares[-1])
+    lengths = jnp.abs(q) + jnp.abs(guess) + jnp.sqrt(hbar) * jnp.abs(Q).max(1)
+    settled = jnp.all(jnp.abs(q - before) <= jnp.finfo(q.dtype).eps ** 0.5 * lengths)
+    found = settled & _is_curved(surface, q, before, squares, modes)
     return jnp.where(found, q, jnp.nan), Q.astype(complex), 1j * P, found
-
-
-def eigenstates(
-    system: System,
-    packet: Any,
-    basis: Basis,
-    count: int | None = None,
-    *,
-    quadrature: str = "auto",
-    nodes: int | None = None,
-) -> tuple[Float[Array, " count"], Superposition]:
-    """The lowest eigenvalues and eigenstates of the Hamiltonian in a Hagedorn basis.
-
-    The energies are upper bounds that fall as the basis grows, so check those that you use
-    against a larger one.
-
-    Args:
-        system: The potential and the mass.
-        packet: The frame of the basis, usually a `harmonic_packet`.
-        basis: The index set, from `swpjax.basis`.
-        count: How many states to return. By default, as many as the basis has functions.
-        quadrature: As for `Hagedorn`.
-        nodes: As for `Hagedorn`.
-
-    Returns:
-        The energies in ascending order, and the states as a stack: `states[v]` is level v.
-    """
-    check_system(system)
-    checks.instance("packet", packet, Framed, "a WavePacket, such as a harmonic_packet")
-    check_single("packet", packet)
-    check_basis(basis, packet.dimension)
-    count = len(basis) if count is None else checks.integer("count", count)
-    checks.require("count", count <= len(basis), count, f"be at most the basis size, {len(basis)}")
-    energies, states = _diagonalise(
-        system, packet, basis, count, *galerkin.choose_rule(basis, quadrature, nodes)
-    )
-    should = "be finite, which needs a finite potential at every quadrature node"
-    checks.require("The energies", jnp.isfinite(energies), energies, should)
-    return energies, states
-
-
-def _kinetic_matrix(system: System, packet: Framed, basis: Basis) -> Complex[Array, "size size"]:
-    """½p̂ᵀM⁻¹p̂ with p̂ = p + Z𝓛* + Z̄𝓛, in normal order so that the basis truncates nothing."""
-    Z = jnp.sqrt(packet.hbar / 2) * packet.P
-    v = system.velocity(Z)
-    number, pair, linear = Z.T @ v.conj(), (Z.T @ v).conj(), packet.p @ v.conj()
-    identity = jnp.eye(len(basis), dtype=complex)
-    lower = jax.vmap(lambda c: galerkin.lowered(basis, c), 1, 2)
-    L = lower(identity)
-    half = jnp.tensordot(linear, L, 1)
-    half += jnp.einsum("jab,jbc->ac", L, jnp.tensordot(pair, L, 1)) / 2
-    half += jnp.einsum("jba,jbc->ac", L, jnp.tensordot(number, L, 1)) / 2
-    constant = system.kinetic_energy(packet.p) + jnp.trace(number).real / 2
-    return half + half.conj().T + constant * identity
-
-
-@compiled
-def _diagonalise(
-    system: System, packet: Framed, basis: Basis, count: int, kind: str, nodes: int
-) -> tuple[Array, Superposition]:
-    system = BoundSystem(system, packet.dimension)
-    # Nodes laid along a real Q follow the modes, where a product rule is exact for the whole cube.
-    Q = side_by_side(packet.Q)
-    L = jnp.where(jnp.all(packet.Q.imag == 0), packet.Q.real, jnp.linalg.cholesky(Q @ Q.T))
-    table = galerkin.tabulate(basis, kind, nodes, Q, L)
-    P = side_by_side(packet.P)
-    local, V, _ = galerkin.potential_at_nodes(system, basis, table, packet.q, P, packet.hbar)
-    V = table.matrix(V)
-    H = _kinetic_matrix(system, packet, basis) + jnp.outer(table.phases.conj(), table.phases) * V
-    energies, vectors = linalg.eigh(H)
-    states = jax.vmap(lambda c: Superposition(packet, basis, c))(vectors.T[:count])
-    return energies[:count] + local.V, states

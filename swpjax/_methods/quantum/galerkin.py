@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._model.states.basis import Basis
-from ..._model.states.frame import as_complex
+from ..._model.states.frame import Framed, as_complex, side_by_side
 from ..._model.systems.expectation import Taylor, taylor
 from ..._model.systems.system import System
 from ..._numerics import linalg, quadrature
@@ -21,22 +21,31 @@ QUADRATURES = ("auto", "tensor", "sparse")
 
 # The default rule keeps functions × nodes, which sets the cost of a step, under this.
 _BUDGET = 4_000_000
+# A matrix that is needed only once may cost this many budgets, and is summed in blocks of one.
+_ONCE = 6
 
 
-def choose_rule(basis: Basis, kind: str, nodes: int | None) -> tuple[str, int]:
+def usual_nodes(basis: Basis) -> int:
+    """The nodes on an axis with which the product rule is exact for a potential of degree nine."""
+    return int(basis.indices.max()) + 5
+
+
+def choose_rule(basis: Basis, kind: str, nodes: int | None, once: bool = False) -> tuple[str, int]:
     """The kind of rule and its nodes per axis, where the user left them open."""
     d, kind = basis.dimension, checks.choice("quadrature", kind, QUADRATURES)
-    count = int(basis.indices.max()) + 5 if nodes is None else checks.integer("nodes", nodes)
+    count = usual_nodes(basis) if nodes is None else checks.integer("nodes", nodes)
+    budget = _BUDGET * (_ONCE if once else 1)
     if kind == "auto":
-        kind = "tensor" if d <= 3 or count**d * len(basis) <= _BUDGET else "sparse"
+        kind = "tensor" if d <= 3 or count**d * len(basis) <= budget else "sparse"
     if kind == "sparse" and nodes is None:
         count = int(basis.indices.sum(1).max()) + 3
-        while count > 4 and quadrature.sparse_size(d, count) * len(basis) > _BUDGET:
+        while count > 4 and quadrature.sparse_size(d, count) * len(basis) > budget:
             count -= 1
     size = count**d if kind == "tensor" else quadrature.sparse_size(d, count)
+    held = min(size, _BUDGET // len(basis)) if once else size
     devices.check_fits(
         f"A basis of {len(basis)} functions on {size} quadrature nodes",
-        8 * len(basis) * (size + len(basis)) * 2 * checks.real_dtype().itemsize,
+        8 * (len(basis) * (held + len(basis)) + size * d) * 2 * checks.real_dtype().itemsize,
         'Use a smaller basis, fewer nodes, or quadrature="sparse".',
     )
     return kind, count
@@ -71,7 +80,7 @@ class Table(NamedTuple):
 
 def _values(basis: Basis, rule: Rule, U: Complex[Array, "d d"]) -> Complex[Array, "nodes size"]:
     """The table where Q = LU for a real L, at the nodes x = q + √ħ Lξ."""
-    y = 2**0.5 * checks.constant(rule.nodes).astype(complex) @ U.conj()
+    y = 2**0.5 * jnp.asarray(rule.nodes, complex) @ U.conj()
     g = jnp.asarray(rule.log_weights / 2, complex)
     return jax.vmap(basis._shells.table, (0, None, 0))(y, U.conj().T @ U.conj(), g)
 
@@ -79,7 +88,8 @@ def _values(basis: Basis, rule: Rule, U: Complex[Array, "d d"]) -> Complex[Array
 @functools.cache
 def _line_values(basis: Basis, kind: str, nodes: int, dtype: np.dtype) -> np.ndarray:
     with jax.core.eval_context():
-        values = jax.jit(lambda U: _values(basis, make_rule(1, kind, nodes), U).real)
+        rule = _on_device(make_rule(1, kind, nodes))
+        values = jax.jit(lambda U: _values(basis, rule, U).real)
         return np.asarray(values(np.ones((1, 1), complex)))
 
 
@@ -91,21 +101,25 @@ def _powers(z: Complex[Array, ""], count: int) -> Complex[Array, " count"]:
     return powers
 
 
-def tabulate(
-    basis: Basis, kind: str, nodes: int, Q: Float[Array, "d 2*d"], L: Array | None = None
-) -> Table:
-    """The basis at the nodes of a rule laid along the columns of L, where LLᵀ = QQ*."""
-    rule = make_rule(basis.dimension, kind, nodes)
-    xi, signs = checks.constant(rule.nodes), checks.constant(rule.signs)
+def tabulate(basis: Basis, kind: str, nodes: int, Q: Float[Array, "d 2*d"]) -> Table:
+    """The basis at the nodes of a rule laid along the Cholesky factor of QQ*."""
+    rule = _on_device(make_rule(basis.dimension, kind, nodes))
     if basis.dimension == 1:
         # Here Q only turns the phase of each function, and the table is a constant.
         values = jnp.asarray(_line_values(basis, kind, nodes, checks.real_dtype()))
         length = jnp.linalg.norm(Q)
         turn = as_complex(Q)[0, 0].conj() / length
-        return Table(length * xi, values, _powers(turn, len(basis)), signs)
-    L = jnp.linalg.cholesky(Q @ Q.T) if L is None else L
+        return Table(length * rule.nodes, values, _powers(turn, len(basis)), rule.signs)
+    return _table(basis, rule, Q, jnp.linalg.cholesky(Q @ Q.T))
+
+
+def _table(basis: Basis, rule: Rule, Q: Float[Array, "d 2*d"], L: Float[Array, "d d"]) -> Table:
     values = _values(basis, rule, as_complex(linalg.solve(L, Q)))
-    return Table(xi @ L.T, values, jnp.ones(len(basis), complex), signs)
+    return Table(rule.nodes @ L.T, values, jnp.ones(len(basis), complex), rule.signs)
+
+
+def _on_device(rule: Rule) -> Rule:
+    return jax.tree.map(checks.constant, rule)
 
 
 def potential_at_nodes(
@@ -127,6 +141,44 @@ def potential_at_nodes(
     kinetic = hbar * (int(basis.indices.sum(1).max()) + 1) * system.kinetic_energy(P).sum()
     ceiling = (kinetic + jnp.abs(quadratic).max()) * jnp.finfo(V.dtype).eps ** (-1 / 4)
     return local, jnp.minimum(V, jax.lax.stop_gradient(ceiling)), quadratic
+
+
+def remainder_matrix(
+    system: System, frame: Framed, basis: Basis, kind: str, nodes: int
+) -> Complex[Array, "size size"]:
+    """⟨φₖ|W|φₗ⟩, where W is what the potential has beyond its expansion to second order."""
+    Q, P = side_by_side(frame.Q), side_by_side(frame.P)
+    # Nodes laid along a real Q follow the modes, where a product rule is exact for the whole cube.
+    L = jnp.where(jnp.all(frame.Q.imag == 0), frame.Q.real, jnp.linalg.cholesky(Q @ Q.T))
+
+    def add(total: Array, block: Rule) -> tuple[Array, None]:
+        table = _table(basis, block, Q, L)
+        _, V, quadratic = potential_at_nodes(system, basis, table, frame.q, P, frame.hbar)
+        return total + table.matrix(V - quadratic), None
+
+    rule = quadrature.in_blocks(make_rule(basis.dimension, kind, nodes), _BUDGET // len(basis))
+    zero = jnp.zeros((len(basis), len(basis)), complex)
+    W, _ = jax.lax.scan(jax.checkpoint(add), zero, _on_device(rule))
+    if kind == "tensor":
+        return W
+    # Beyond its degree the negative weights of the sparse rule give arbitrary numbers, which
+    # would make levels far below the potential. Where it cannot integrate a quartic, W is left out.
+    degree = basis.indices.sum(1)
+    return jnp.where(jnp.add(degree[:, None], degree[None, :]) + 4 <= 2 * nodes - 1, W, 0)
+
+
+def quadratic_matrix(
+    basis: Basis, Z: Complex[Array, "m d"], slope: Float[Array, " m"], K: Float[Array, "m m"]
+) -> Complex[Array, "size size"]:
+    """slope·z + ½zᵀKz for z = Z𝓛* + Z̄𝓛, in normal order so that the basis truncates nothing."""
+    v = K @ Z
+    number, pair, linear = Z.T @ v.conj(), (Z.T @ v).conj(), slope @ Z.conj()
+    identity = jnp.eye(len(basis), dtype=complex)
+    L = jax.vmap(lambda c: lowered(basis, c), 1, 2)(identity)
+    half = jnp.tensordot(linear, L, 1)
+    half += jnp.einsum("jab,jbc->ac", L, jnp.tensordot(pair, L, 1)) / 2
+    half += jnp.einsum("jba,jbc->ac", L, jnp.tensordot(number, L, 1)) / 2
+    return half + half.conj().T + jnp.trace(number).real / 2 * identity
 
 
 def lowered(basis: Basis, c: Complex[Array, " size"]) -> Complex[Array, "d size"]:
