@@ -12,6 +12,7 @@ from jax.extend.core import find_top_trace
 from jaxtyping import Array, Bool
 
 from .checks import real_dtype
+from .watch import Watch
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,6 +23,8 @@ with jax.core.eval_context():
 # XLA stops at 256-bit vectors unless asked, which costs a third of the speed with AVX-512.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
+# Each compiled function remembers this many kinds of call.
+_MOST_PROGRAMS = 512
 
 
 def tracing() -> bool:
@@ -62,21 +65,36 @@ def _in_default_precision(leaf: Array) -> Array:
     return leaf
 
 
+class _Static:
+    """What a call has besides its arrays, as long as that does not change.
+
+    It is the key of JAX's caches, by identity.
+    """
+
+    def __init__(self, structure: Any, others: tuple[Any, ...]) -> None:
+        self.structure = structure
+        self.others = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in others]
+        self.watch = Watch([structure, *self.others])
+        self.was_traced = False
+
+    def arguments(self, arrays: list[Array]) -> tuple[Any, ...]:
+        traced = map(_in_default_precision, arrays)
+        return self.structure.unflatten([next(traced) if x is None else x for x in self.others])
+
+
 class compiled(Generic[T]):
     """Compile a function, tracing its arrays and floats and holding every other leaf static.
 
-    Unlike with `equinox.filter_jit`, a new value of a Python float does not recompile, and a
-    warm call costs microseconds. The function must return arrays only.
+    Unlike with `equinox.filter_jit`, a new value of a Python float does not recompile, a change
+    inside a static function or object does, and a warm call costs microseconds. The function
+    must return arrays only.
     """
 
     def __init__(self, function: Callable[..., T]) -> None:
         @precise
-        def call(static: tuple[Any, tuple[Any, ...]], arrays: list[Array]) -> T:
-            structure, others = static
-            traced = map(_in_default_precision, arrays)
-            leaves = [next(traced) if other is None else other for other in others]
-            leaves = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves]
-            return function(*jax.tree.unflatten(structure, leaves))
+        def call(static: _Static, arrays: list[Array]) -> T:
+            static.was_traced = True
+            return function(*static.arguments(arrays))
 
         call.__name__ = call.__qualname__ = function.__name__
         # JAX accepts compiler options on the outermost `jit` only.
@@ -86,14 +104,29 @@ class compiled(Generic[T]):
         self._shapes = functools.lru_cache(64)(
             lambda static, types, _precision: self._nested.eval_shape(static, list(types))
         )
+        self._latest = functools.lru_cache(_MOST_PROGRAMS)(lambda *key: [_Static(*key)])
 
     def __call__(self, *args: Any) -> T:
-        return (self._nested if tracing() else self._outermost)(*_split(args))
+        return self._apply(self._nested if tracing() else self._outermost, args)
 
     def shapes(self, *args: Any) -> T:
         """The shapes and dtypes of the result, without compiling."""
-        static, arrays = _split(args)
-        return self._shapes(static, tuple(map(jax.typeof, arrays)), real_dtype())
+        types = lambda arrays: tuple(map(jax.typeof, arrays))
+        return self._apply(lambda static, x: self._shapes(static, types(x), real_dtype()), args)
+
+    def _apply(self, program: Callable[[_Static, list[Any]], T], args: tuple[Any, ...]) -> T:
+        key, arrays = _split(args)
+        latest = self._latest(*key)
+        if not latest[0].watch.unchanged():
+            latest[0] = _Static(*key)
+        static = latest[0]
+        result = program(static, arrays)
+        if static.was_traced:
+            # A callback that counts its calls must have done so before the watch looks.
+            jax.block_until_ready([] if tracing() else result)
+            static.was_traced = False
+            static.watch.forgive()
+        return result
 
 
 def _split(tree: Any) -> tuple[tuple[Any, tuple[Any, ...]], list[Any]]:
@@ -103,8 +136,12 @@ def _split(tree: Any) -> tuple[tuple[Any, tuple[Any, ...]], list[Any]]:
         if isinstance(leaf, _TRACED_TYPES):
             arrays.append(leaf)
             others.append(None)
-        else:
-            others.append(leaf if type(leaf).__hash__ else _ByIdentity(leaf))
+            continue
+        try:
+            hash(leaf)
+        except TypeError:
+            leaf = _ByIdentity(leaf)
+        others.append(leaf)
     return (structure, tuple(others)), arrays
 
 
