@@ -1,18 +1,33 @@
 """Calling a user's function, and explaining why JAX cannot."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, subjaxprs
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .checks import real_dtype, show
+from .indexing import reads_in_range
+from .programs import Program, in_both_modes
+from .transforms import tracing
 
 
 def call_traced(name: str, function: Callable[..., Any], *args: Array) -> Float[Array, "..."]:
-    """`function(*args)` as a real array of the arguments' precision."""
+    """`function(*args)` as a real array of the arguments' precision, for both modes of AD."""
+    call = functools.partial(_call, name, function)
+    if not tracing():
+        return call(*args)
+    try:
+        program = Program.of(call, *args)
+    except TypeError:
+        # Under `grad` alone the values may be known after all. If not, this fails in the same way.
+        program = None
+    return call(*args) if program is None else in_both_modes(name, program, *args)
+
+
+def _call(name: str, function: Callable[..., Any], *args: Array) -> Float[Array, "..."]:
     try:
         value = function(*args)
     except jax.errors.TracerBoolConversionError as error:
@@ -35,25 +50,19 @@ def call_traced(name: str, function: Callable[..., Any], *args: Array) -> Float[
     return array.astype(args[0].dtype)
 
 
-def _reads_past_end(jaxpr: Jaxpr) -> bool:
-    constants = {}
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        if name == "select_n" and isinstance(inputs[1], Literal):  # how x[i] wraps a negative i
-            constants[equation.outvars[0]] = inputs[1].val
-        if name == "dynamic_slice" and len(inputs) == 2:
-            size, start = inputs[0].aval.shape[0], inputs[1]  # pyright: ignore
-            index = start.val if isinstance(start, Literal) else constants.get(start, 0)
-            if not -size <= index < size:
-                return True
-    return any(map(_reads_past_end, subjaxprs(jaxpr)))
+def check_indexing(
+    name: str, function: Callable[..., Any], d: int, arguments: int = 1
+) -> Bool[Array, ""] | bool:
+    """Refuse a function that reads x[1] of a vector of length one, which JAX would clamp.
 
-
-def check_indexing(name: str, function: Callable[..., Any], d: int, arguments: int = 1) -> None:
-    """Refuse a function that reads x[1] of a vector of length one, which JAX would clamp."""
+    Indices that are traced cannot be refused yet, so the result says whether they are in range.
+    """
     vectors = [jax.ShapeDtypeStruct((d,), real_dtype())] * arguments
-    if _reads_past_end(jax.make_jaxpr(lambda *args: function(*args))(*vectors).jaxpr):
+    in_range = reads_in_range(Program.of(function, *vectors))
+    if in_range is False:
         raise ValueError(
             f"{name} indexes past the end of an array: its argument has shape ({d},), like the "
-            "packet's q. Give q and p one entry for each coordinate."
+            "packet's q. Give q and p one entry for each coordinate. To read past the end on "
+            'purpose, use x.at[i].get(mode="clip").'
         )
+    return in_range

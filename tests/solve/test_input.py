@@ -2,12 +2,14 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import WELL, close, well
 
 import swpjax as swp
+from swpjax._runtime.functions import check_indexing
 
 
 def packet(**changes):
@@ -79,6 +81,50 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+PAIR = np.array([0, 1])
+READS = {
+    "array": lambda x: x[PAIR].sum(),
+    "negative": lambda x: x[PAIR - 2].sum(),
+    "arange": lambda x: x[jnp.arange(2)].sum(),
+    "take": lambda x: jnp.take(x, PAIR).sum(),
+    "along": lambda x: jnp.take_along_axis(x, PAIR, 0).sum(),
+    "matrix": lambda x: jnp.outer(x, x)[0, 1],
+    "pairs": lambda x: jnp.outer(x, x)[np.triu_indices(2)].sum(),
+    "vmap": lambda x: jax.vmap(lambda i: x[i])(PAIR).sum(),
+    "map": lambda x: jax.lax.map(lambda i: x[i], PAIR).sum(),
+    "loop": lambda x: jax.lax.fori_loop(0, 2, lambda i, total: total + x[i], 0.0),
+    "jit": lambda x: jax.jit(lambda i: x[i])(1),
+    "checkpoint": jax.checkpoint(lambda x: x[PAIR].sum()),
+    "cond": lambda x: jax.lax.cond(x[0] > 0, lambda: x[PAIR].sum(), lambda: x[0]),
+}
+
+
+@pytest.mark.parametrize("kind", READS)
+def test_every_read_past_the_end_is_refused(kind):
+    with pytest.raises(ValueError, match="potential indexes past the end"):
+        solve(swp.System(READS[kind]))
+    with pytest.raises(ValueError, match=r"observables\['f'\] indexes past the end"):
+        solve(observables={"f": lambda x, p: READS[kind](p)})
+    assert check_indexing("potential", READS[kind], 2) is True
+
+
+def test_reads_that_are_meant():
+    table = np.linspace(0, 1, 5)
+    for potential in (
+        lambda x: x.at[PAIR].get(mode="clip").sum(),
+        lambda x: x.at[PAIR].get(mode="fill", fill_value=0).sum(),
+        lambda x: jnp.interp(x[0], table, table),
+        lambda x: jnp.repeat(x, np.array([3])).sum() + jnp.roll(x, 2)[-1],
+    ):
+        assert check_indexing("potential", potential, 1) is True
+
+
+def test_traced_indices_are_judged_when_they_are_known():
+    in_range = jax.jit(lambda rows: check_indexing("potential", lambda x: x[rows].sum(), 2))
+    assert in_range(PAIR)
+    assert not in_range(PAIR + 1)
 
 
 def test_integers_lists_and_numpy_scalars():

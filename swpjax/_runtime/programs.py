@@ -1,0 +1,176 @@
+"""A function as a traced program, and derivatives of those that JAX takes in one mode only."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jaxtyping import Array
+
+# The derivative of these never looks inside them.
+_OWN_RULE = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}
+
+
+class Program(eqx.Module):
+    """A function of arrays, traced once. All that it closed over is a leaf, tracers included."""
+
+    constants: list[Any]
+    jaxpr: Jaxpr = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *args: Any) -> "Program":
+        # JAX would remember the trace of `function` itself, whatever has changed in it since.
+        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        return cls(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants, *args))
+
+
+def equations(jaxpr: Jaxpr, skip: frozenset[str] | set[str] = frozenset()) -> Iterator[JaxprEqn]:
+    """Every equation, however deeply nested, except those inside the primitives `skip`."""
+    for equation in jaxpr.eqns:
+        yield equation
+        if equation.primitive.name not in skip:
+            for inner in jaxprs_in_params(equation.params):
+                yield from equations(inner, skip)
+
+
+def bind(equation: JaxprEqn, *values: Any) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def interpret(
+    jaxpr: Jaxpr, values: Sequence[Any], apply: Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """The results of `jaxpr` for its constants and arguments, with `apply` for each equation."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+    for equation in jaxpr.eqns:
+        results = apply(equation, [*map(read, equation.invars)])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def in_both_modes(name: str, program: Program, *args: Any) -> Any:
+    """`program(*args)`, with forward and reverse derivatives of every order.
+
+    A `custom_vjp` has reverse mode only, and a `while_loop` forward mode only. But either mode
+    gives the Jacobian, and a product with that has both.
+    """
+    jaxpr, values = program.jaxpr, [*program.constants, *args]
+    used = {equation.primitive.name for equation in equations(jaxpr, _OWN_RULE)}
+    count = len(program.constants)
+    flat = lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+    reverse_only = "custom_vjp_call" in used
+    forward_only = "while" in used and not _has_reverse_mode(flat, values)
+    if reverse_only and forward_only:
+        results = interpret(jaxpr, values, functools.partial(_on_its_own, name))
+    elif reverse_only or forward_only:
+        results = _by_jacobian(name, flat, _reverse if reverse_only else jax.jacfwd)(*values)
+    else:
+        results = flat(*values)
+    return program.structure.unflatten(results)
+
+
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+
+
+def _of_some(function: Callable[..., Any], values: Sequence[Any], chosen: list[int]) -> Any:
+    """The real results of `function`, as a function of the list of the `chosen` arguments."""
+
+    def of_chosen(some: list[Any]) -> list[Any]:
+        given = dict(zip(chosen, some, strict=True))
+        return [*filter(_is_real, function(*(given.get(i, x) for i, x in enumerate(values))))]
+
+    return of_chosen
+
+
+def _has_reverse_mode(function: Callable[..., Any], values: Sequence[Any]) -> bool:
+    chosen = [i for i, value in enumerate(values) if _is_real(value)]
+
+    def pull_back(*values: Any) -> Any:
+        results, pull = jax.vjp(_of_some(function, values, chosen), [values[i] for i in chosen])
+        return pull(results)
+
+    try:
+        jax.eval_shape(pull_back, *values)
+    except ValueError:
+        return False
+    return True
+
+
+def _on_its_own(name: str, equation: JaxprEqn, values: list[Any]) -> list[Any]:
+    """One equation of a program that needs a different mode in different parts."""
+    if not any(True for _ in jaxprs_in_params(equation.params)):
+        return bind(equation, *values)
+    if equation.primitive.name == "jit":
+        body = equation.params["jaxpr"]
+        inner = functools.partial(_on_its_own, name)
+        return interpret(body.jaxpr, [*body.consts, *values], inner)
+    program = Program.of(functools.partial(bind, equation), *values)
+    if {"while", "custom_vjp_call"} <= {
+        x.primitive.name for x in equations(program.jaxpr, _OWN_RULE)
+    }:
+        return _without_derivative(name, program, values)
+    return in_both_modes(name, program, *values)
+
+
+def _without_derivative(name: str, program: Program, values: list[Any]) -> list[Any]:
+    def refuse(*_: Any) -> Any:
+        raise TypeError(
+            f"{name} has a custom_vjp, which JAX differentiates only in reverse mode, in one loop "
+            "or branch with a while_loop, which it differentiates only in forward mode. Use "
+            "jax.custom_jvp, or a loop of fixed length such as jax.lax.scan."
+        )
+
+    call = jax.custom_jvp(lambda program, values: program(*values))
+    call.defjvp(refuse)
+    return call(program, values)
+
+
+def _reverse(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jacrev`, but with no `vmap` for a scalar, which a rule that calls out may not have."""
+
+    def jacobian(some: list[Any]) -> Any:
+        results, pull = jax.vjp(function, some)
+        if [result.shape for result in results] == [()]:
+            return list(pull([jnp.ones_like(results[0])]))
+        return jax.jacrev(function)(some)
+
+    return jacobian
+
+
+def _by_jacobian(name: str, function: Callable[..., Any], mode: Callable[..., Any]) -> Any:
+    call = jax.custom_jvp(function)
+
+    def rule(values: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        chosen = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def jacobian(*values: Any) -> Any:
+            return mode(_of_some(function, values, chosen))([values[i] for i in chosen])
+
+        rows = iter(in_both_modes(name, Program.of(jacobian, *values), *values))
+
+        def change(result: Array) -> Any:
+            if not _is_real(result):
+                return SymbolicZero(jax.typeof(result).to_tangent_aval())
+            pairs = zip(next(rows), (tangents[i] for i in chosen), strict=True)
+            terms = (jnp.tensordot(J, v, v.ndim, precision="highest") for J, v in pairs)
+            return sum(terms, jnp.zeros_like(result)).astype(result.dtype)
+
+        results = call(*values)
+        return results, [*map(change, results)]
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call
