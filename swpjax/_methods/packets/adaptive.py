@@ -30,12 +30,14 @@ class Adaptive(Method):
     """The paper's system in (q, p, A, B, φ, δ), solved by diffrax with error control.
 
     This is the model of `Semiclassical(frame="fixed")`, by a solver that is not symplectic.
-    `dt` is optional, and is the longest step if given.
+    `dt` is optional, and is the longest step if given. The steps also follow the errors of
+    derivatives, and do not pass over a barrier that is as wide as the packet.
 
     Args:
         solver: An adaptive diffrax solver. By default, `diffrax.Tsit5()`.
         rtol: The relative tolerance. By default 1e-8, or 1e-5 in float32.
-        atol: The absolute tolerance. By default 1e-10, or 1e-6 in float32.
+        atol: The absolute tolerance, in the packet's own units: its widths for q and p, B for A
+            and B, and ħ for φ. By default 1e-10, or 1e-6 in float32.
         max_steps: The most steps between two save times, or within `dt`.
     """
 
@@ -68,23 +70,11 @@ class Adaptive(Method):
         return Point(coordinates(start), jnp.array(False), start)
 
     def step(self, system: System, state: Point, dt: Float[Array, ""]) -> Point:
-        import diffrax
+        from .integration import Solver, advance
 
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, args: args[0].vector_field(t, y, args[1])),
-            self.solver,
-            t0=0.0,
-            t1=jnp.where(state.failed, 0, dt),
-            dt0=None,
-            y0=state.y,
-            args=(state.manifold, system),
-            stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
-            adjoint=diffrax.DirectAdjoint(),  # the one that has both forward and reverse mode
-            max_steps=self.max_steps,
-            throw=False,
-        )
-        y = Parameters(*(x[0] for x in solution.ys))  # pyright: ignore[reportOptionalIterable]
-        return Point(y, state.failed | (solution.result != diffrax.RESULTS.successful), state.start)
+        solver = Solver(self.solver, self.rtol, self.atol, self.max_steps)
+        y, solved = advance(solver, state.manifold, system, state.y, dt, skip=state.failed)
+        return Point(y, state.failed | ~solved, state.start)
 
     def measure(self, system: System, state: Point, observables: Observables) -> dict[str, Array]:
         y, covariance = state.y, self.export(system, state).covariance
