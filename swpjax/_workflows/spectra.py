@@ -1,12 +1,12 @@
 """Autocorrelation functions and the spectra that they give."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from .._methods.base import Method
 from .._model.states.overlap import excited_modes, of_packets, overlap
@@ -14,12 +14,10 @@ from .._model.states.packet import WavePacket
 from .._model.states.state import WaveFunction
 from .._model.systems.system import System
 from .._runtime import checks
-from .._runtime.transforms import compiled
 from .._solve.problem import pose
 from .._solve.solve import solve_problem
-
-# The default window falls to exp(−½ · 4²) = 3e-4 at the last time, which hides the ringing.
-_WINDOW_WIDTHS = 4.0
+from .line_checks import checked_spectrum, refuse_folding
+from .lines import Signal, Spectrum, View, transform
 
 
 def _correlate(excited: int | None, first: Any, state: Any) -> Complex[Array, ""]:
@@ -33,15 +31,18 @@ def _correlate(excited: int | None, first: Any, state: Any) -> Complex[Array, ""
     return overlap(first, state)
 
 
-def _correlation_and_energy(
+def _signal(
     system: System, packet: Any, ts: Any, dt: Any, method: Method | None, throw: bool
-) -> tuple[Complex[Array, " T"], Float[Array, ""]]:
+) -> Signal:
     problem = pose(system, packet, ts, dt, method)
     # Inside the time loop n is traced, so its excited modes are counted here.
     excited = excited_modes(packet, packet) if isinstance(packet, WavePacket) else None
     problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited))
     solution = solve_problem(problem, throw)
-    return solution.states * jnp.where(solution.ok, 1, jnp.nan), solution.energy[0]
+    correlation = solution.states * jnp.where(solution.ok, 1, jnp.nan)
+    step = None if problem.method.adaptive else problem.schedule.dt
+    path = solution.position, solution.momentum
+    return Signal(problem.schedule.ts, correlation, packet.hbar, solution.energy[0], *path, step)
 
 
 def autocorrelation(
@@ -57,14 +58,7 @@ def autocorrelation(
 
     The arguments are those of `solve`. With `throw=False`, a run that fails gives NaN.
     """
-    return _correlation_and_energy(system, packet, ts, dt, method, throw)[0]
-
-
-class Spectrum(NamedTuple):
-    """An energy distribution. For a normalised state, `intensity` integrates to one."""
-
-    energies: Float[Array, " E"]
-    intensity: Float[Array, " E"]
+    return _signal(system, packet, ts, dt, method, throw).correlation
 
 
 def spectrum(
@@ -86,8 +80,12 @@ def spectrum(
     e^{i(E + E_0)t/\hbar}\,\langle\psi(0)|\psi(t)\rangle\,w(t)\,dt$$
 
     Each eigenstate gives a line whose area is its weight in the packet. The integral is the
-    trapezoid rule over `ts`, so energies 2πħ/Δt apart cannot be told apart. The arguments not
-    listed here are those of `autocorrelation`.
+    trapezoid rule over as many even times as `ts` has, so energies 2πħ/Δt apart cannot be told
+    apart. If the state spreads further than that, the run is repeated with closer saves. There is
+    an `AccuracyWarning` if the step visibly shifts the lines, or if the run is so short that they
+    ring. A traced call can do neither, and fails if its lines fold grossly.
+
+    The arguments not listed here are those of `autocorrelation`.
 
     Args:
         energies: Where to evaluate. By default, the range 2πħ/Δt about the packet's energy.
@@ -98,52 +96,33 @@ def spectrum(
             initial level.
     """
     lineshape = checks.choice("lineshape", lineshape, ("gaussian", "lorentzian"))
-    times = checks.vector("ts", ts)
-    increasing = len(times) > 1 and times[-1] > times[0]
-    checks.require("ts", increasing, times, "be at least two increasing times for a spectrum")
+    times = _evenly_spaced(ts)
     origin = checks.scalar("origin", origin)
     broadening = None if broadening is None else checks.positive("broadening", broadening)
     energies = None if energies is None else checks.vector("energies", energies)
     if energies is not None and not any(map(checks.is_traced, (energies, times, packet.hbar))):
-        period = 2 * np.pi * float(packet.hbar) / np.diff(times).max()
+        period = 2 * np.pi * float(packet.hbar) / float(times[1] - times[0])
         if np.ptp(energies) > period:
             raise ValueError(
                 f"energies must span at most 2πħ/Δt = {period:.4g}, or lines would repeat, but "
                 f"they span {np.ptp(energies):.4g}. Save at closer times."
             )
-    correlation, mean = _correlation_and_energy(system, packet, ts, dt, method, throw)
-    t = times - times[0]
-    return _transform(t, correlation, packet.hbar, mean, energies, broadening, lineshape, origin)
+    run = functools.partial(_signal, system, packet, method=method)
+    signal, view = run(times, dt, throw=throw), View(energies, broadening, lineshape, origin)
+    if any(map(checks.is_traced, jax.tree.leaves((signal, view)))):
+        return transform(refuse_folding(signal, view, system, packet, throw), view)
+    if not np.isfinite(signal.correlation).all():
+        return transform(signal, view)
+    return checked_spectrum(run, signal, view, system, packet, getattr(method, "order", 2))
 
 
-@compiled
-def _transform(
-    t: Array,
-    correlation: Array,
-    hbar: Array,
-    mean: Array,
-    energies: Array | None,
-    broadening: Array | None,
-    lineshape: str,
-    origin: Array,
-) -> Spectrum:
-    if lineshape == "gaussian":
-        per_width = 1 / np.sqrt(8 * np.log(2))
-        rate = _WINDOW_WIDTHS / t[-1] if broadening is None else per_width * broadening / hbar
-        window = jnp.exp(-((rate * t) ** 2) / 2)
-    else:
-        rate = _WINDOW_WIDTHS**2 / 2 / t[-1] if broadening is None else broadening / (2 * hbar)
-        window = jnp.exp(-rate * t)
-    gaps = jnp.diff(t)
-    terms = (jnp.pad(gaps, (0, 1)) + jnp.pad(gaps, (1, 0))) / 2 * window * correlation
-    if energies is None:
-        span = jnp.linspace(-1, 1, 4 * len(t), endpoint=False) * jnp.pi * hbar / gaps.max()
-        energies = lax.stop_gradient(mean - origin + span)
-
-    @jax.checkpoint
-    def intensity(energy: Array) -> Array:
-        return jnp.sum(terms * jnp.exp(1j * (energy + origin) / hbar * t)).real / (jnp.pi * hbar)
-
-    # Beyond πħ/Δt from the packet's energy, the sum only repeats lines that belong elsewhere.
-    within = jnp.abs(energies + origin - mean) <= (1 + 1e-5) * jnp.pi * hbar / gaps.max()
-    return Spectrum(energies, within * lax.map(intensity, energies, batch_size=256))
+def _evenly_spaced(ts: Any) -> Any:
+    """`ts` if it is even, or else as many even times: on others the sum is no Fourier transform."""
+    times = checks.vector("ts", ts)
+    increasing = len(times) > 1 and (times[1:] > times[:-1]).all()
+    checks.require("ts", increasing, times, "be at least two increasing times for a spectrum")
+    if checks.is_traced(times):
+        return jnp.where(increasing, jnp.linspace(times[0], times[-1], len(times)), jnp.nan)
+    even = np.linspace(times[0], times[-1], len(times))
+    rounding = 4 * np.finfo(np.float32).eps * (times[-1] - times[0])
+    return np.asarray(ts) if np.abs(times - even).max() <= rounding else even

@@ -1,0 +1,240 @@
+"""Whether the lines of a spectrum are where they belong.
+
+Saves that are too far apart fold lines into the wrong place, a long step shifts them, and a short
+run makes them ring. For the first two, a cheap and cautious test decides whether a second run is
+called for, and only what that run shows is acted on.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._methods.verdicts import AccuracyWarning, warn
+from .._model.states.frame import Framed, side_by_side
+from .._model.states.grid_state import GridState
+from .._model.states.packet import WavePacket
+from .._model.systems.system import System
+from .._runtime.transforms import compiled
+from .lines import FULL_WIDTH, WINDOW_WIDTHS, Signal, Spectrum, View, transform
+
+# This much weight may fold. A normal distribution has as much beyond `_DEVIATIONS`.
+_FOLDED, _DEVIATIONS = 1e-3, 3.3
+# A traced call fails if this much has folded, or lies beyond `_GROSS_DEVIATIONS`.
+_GROSSLY_FOLDED, _GROSS_DEVIATIONS = 0.05, 2.0
+_MOST_DOUBLINGS = 8
+# A change by this share of the highest line can be seen. It is that of a shift by 1/30 of a width.
+_VISIBLE = 0.05
+# Lines ring if the windowed signal ends with this share of its mean size.
+_RINGS = 0.02
+# The curvature is sampled at these shares of the run.
+_SAMPLES = np.array([0, 0.013, 0.037, 0.071, 0.13, 0.21, 0.34, 0.55])
+_FOLDS = (
+    "The state's energies spread further than πħ/Δt from their mean, so lines fold into the wrong "
+    "place. Save at closer times."
+)
+
+
+def _centred(signal: Signal, view: View, xp: Any = np) -> Any:
+    """The signal of normalised Gaussian lines that do not ring, with energies from the mean."""
+    t, rate = signal.t, WINDOW_WIDTHS / signal.t[-1]
+    if view.broadening is not None:
+        rate = xp.maximum(rate, view.broadening / (FULL_WIDTH * signal.hbar))
+    factor = xp.exp(1j * signal.mean / signal.hbar * t - (rate * t) ** 2 / 2)
+    return factor * signal.correlation / signal.correlation[0]
+
+
+def _net_folded(signal: Signal, view: View, xp: Any = np) -> Any:
+    """The weight folded down less that folded up, from how far it moves the spectrum's mean."""
+    k = np.arange(1, len(signal.ts))
+    return xp.abs(_centred(signal, view, xp)[1:].imag @ ((-1.0) ** k / k)) / np.pi
+
+
+@compiled
+def refuse_folding(signal: Signal, view: View, system: System, state: Any, throw: bool) -> Signal:
+    """The check that is left where the run cannot be repeated, because it is traced."""
+    folded = jax.lax.stop_gradient(_net_folded(signal, view, jnp)) > _GROSSLY_FOLDED
+    if isinstance(state, Framed | GridState):
+        spread = _spread(system, state, signal.position[0], signal.momentum[0])
+        folded |= _GROSS_DEVIATIONS * spread > signal.reach
+    if throw:
+        return signal._replace(correlation=eqx.error_if(signal.correlation, folded, _FOLDS))
+    return signal._replace(correlation=signal.correlation * jnp.where(folded, jnp.nan, 1))
+
+
+class Band(NamedTuple):
+    """The whole spectrum as weights on a fine axis, whose energies count from the mean."""
+
+    energies: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, signal: Signal, view: View) -> "Band":
+        size = 8 * len(signal.ts)
+        weights = np.fft.fftshift(np.fft.irfft(_centred(signal, view), size))
+        return cls(np.linspace(-1, 1, size, endpoint=False) * signal.reach, weights)
+
+    def beyond(self, distance: float) -> float:
+        return abs(self.weights[np.abs(self.energies) > distance].sum())
+
+    def peaks(self) -> np.ndarray:
+        """The energies of the visible maxima, each from the parabola through three points."""
+        below, at, above = np.roll(self.weights, 1), self.weights, np.roll(self.weights, -1)
+        peak = (at > below) & (at >= above) & (at > _VISIBLE * at.max())
+        offsets = (above - below)[peak] / (2 * (2 * at - above - below)[peak])
+        return self.energies[peak] + offsets * (self.energies[1] - self.energies[0])
+
+
+class Scales(NamedTuple):
+    """Rough measures of a run, from the potential along its path."""
+
+    frequency: Any  # at least the highest
+    excitation: Any  # the energy above the lowest point
+    spread: Any  # of the energy
+
+
+def _size(state: Any) -> Float[Array, "2*d 2*d"]:
+    """A factor F of the state's covariance FFᵀ in (x, p), or a stand-in for it."""
+    if isinstance(state, WavePacket):
+        return state._covariance_factor()
+    if isinstance(state, Framed):
+        return jnp.sqrt(state.hbar / 2) * side_by_side(jnp.concatenate([state.Q, state.P]))
+    x, density = state.points.reshape(-1, state.dimension), jnp.abs(state.values.ravel()) ** 2
+    density /= density.sum()
+    width = jnp.sqrt(density @ (x - (density @ x)[None]) ** 2)
+    return jnp.diag(jnp.concatenate([width, state.hbar / (2 * width)]))
+
+
+def _spread(system: System, state: Any, q: Array, p: Array) -> Float[Array, ""]:
+    """The standard deviation of the energy, to first order in the state's size."""
+    slope = jnp.concatenate([jax.grad(system.potential_energy)(q), system.velocity(p)])
+    return jnp.linalg.norm(slope @ _size(state))
+
+
+@compiled
+def _scales(system: System, state: Any, path: Array, momentum: Array, energy: Array) -> Scales:
+    size, gradient = _size(state), jax.grad(system.potential_energy)
+    # A difference across the state sees a kink or a flat bottom, which a Hessian would not.
+    reach = 3**0.5 * jnp.linalg.norm(size[: len(momentum)], axis=1)
+
+    def frequency(q: Array) -> Array:
+        changes = jax.vmap(lambda u: gradient(q + u) - gradient(q - u))(jnp.diag(reach))
+        squares = system.velocity(changes / (2 * reach[:, None]))
+        return jnp.abs(jnp.sum(squares * squares.T)) ** 0.25  # (Σω⁴)^(1/4)
+
+    excitation = jnp.abs(energy - jax.vmap(system.potential_energy)(path)).max()
+    return Scales(
+        jax.lax.map(frequency, path).max(), excitation, _spread(system, state, path[0], momentum)
+    )
+
+
+def checked_spectrum(
+    run: Callable[..., Signal], signal: Signal, view: View, system: System, state: Any, order: int
+) -> Spectrum:
+    """The spectrum of `signal`, which `run(ts, dt, throw=...)` can make again with other times."""
+
+    def again(ts: np.ndarray, dt: Any) -> Signal:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the first run has given them
+            return _on_host(run(ts, dt, throw=False))
+
+    signal, view, scales = _on_host(signal), _on_host(view), Scales(0.0, 0.0, 0.0)
+    if isinstance(state, Framed | GridState):
+        path = signal.position[np.ceil(_SAMPLES * (len(signal.ts) - 1)).astype(int)]
+        scales = _on_host(_scales(system, state, path, signal.momentum[0], signal.mean))
+    signal = _unfolded(again, signal, view, scales, order)
+    spectrum = transform(signal, view)
+    _warn_of_ringing(signal, view)
+    band = Band.of(signal, view)
+    lifetime = np.trapezoid(np.abs(np.exp(-view.exponent(signal))), signal.t)
+    shift = _most_shift(signal, scales, order, band.peaks().max(initial=0))
+    if not shift * lifetime <= _VISIBLE * signal.hbar:
+        finer = again(signal.ts, np.max(signal.step) / 2)
+        _warn_of_shift(spectrum, signal, finer, view, order)
+    return spectrum
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def _most_shift(signal: Signal, scales: Scales, order: int, above_mean: float) -> float:
+    """A generous bound on the step's shift of a line. Order 2 raises ω by (ω dt)²/24 of itself."""
+    if signal.step is None:
+        return 0.0
+    share = ((scales.frequency * np.max(signal.step)) ** 2 / 24) ** (order // 2)
+    return 2 * share * (scales.excitation + above_mean)
+
+
+def _unfolded(
+    again: Callable[..., Signal], signal: Signal, view: View, scales: Scales, order: int
+) -> Signal:
+    """`signal`, or one with saves so much closer that no lines fold."""
+
+    def may_fold(signal: Signal) -> bool:
+        # The step moves the spectrum's mean too.
+        excused = np.fmin(_most_shift(signal, scales, order, 0) / signal.reach, 10 * _FOLDED)
+        return bool(
+            _net_folded(signal, view) > _FOLDED + excused
+            or Band.of(signal, view).beyond(3 / 4 * signal.reach) > 10 * _FOLDED
+            or _DEVIATIONS * scales.spread > signal.reach
+        )
+
+    finer, doublings = signal, 0
+    while may_fold(finer):
+        doublings += 1
+        if doublings > _MOST_DOUBLINGS:
+            raise ValueError(_FOLDS)
+        if _DEVIATIONS * scales.spread <= 2**doublings * signal.reach:
+            ts = np.linspace(signal.ts[0], signal.ts[-1], 2**doublings * (len(signal.ts) - 1) + 1)
+            finer = again(ts, None if signal.step is None else np.max(signal.step))
+    if not np.isfinite(finer.correlation).all():
+        raise ValueError(_FOLDS)
+    return finer if Band.of(finer, view).beyond(signal.reach) > _FOLDED else signal
+
+
+def _warn_of_ringing(signal: Signal, view: View) -> None:
+    exponent, size = view.exponent(signal), np.abs(signal.correlation)
+    window, late = np.exp(-exponent), size[-max(1, len(size) // 4) :].mean()
+    if window[-1] * late > _RINGS * np.average(size, weights=window):
+        factor = (WINDOW_WIDTHS**2 / 2 / exponent[-1]) ** (
+            1 / 2 if view.lineshape == "gaussian" else 1
+        )
+        warn(
+            f"The run is too short for a broadening of {view.broadening:.4g}, so the lines are "
+            f"wider than that, and ring. Let ts span {factor * signal.t[-1]:.4g}, or use a "
+            f"broadening of {factor * view.broadening:.4g}."
+        )
+
+
+def _warn_of_shift(
+    spectrum: Spectrum, signal: Signal, finer: Signal, view: View, order: int
+) -> None:
+    """Compare with the run at half the step, which has 2^(−order) of the error."""
+    energies, intensity = _on_host(spectrum)
+    better = np.asarray(transform(finer, view).intensity)
+    band, finer_band = Band.of(signal, view), Band.of(finer, view)
+    # A view that holds only the foot of a line, or none, is judged against the whole spectrum.
+    highest = (
+        band.weights.max() / (band.energies[1] - band.energies[0]) * signal.correlation[0].real
+    )
+    height, whole = max(better.max(), _VISIBLE * highest), 1 / (1 - 2.0**-order)
+    if not whole * np.abs(intensity - better).max() > _VISIBLE * height:
+        return
+    lines, offset = finer_band.peaks(), signal.mean - view.origin
+    top = energies[better > _VISIBLE * height].max(initial=energies.min())
+    line = lines[np.abs(lines + offset - top).argmin()]
+    # The same line has the same weight below it, however far it has moved.
+    below = finer_band.weights[finer_band.energies <= line].sum()
+    guess = band.energies[np.argmax(band.weights.cumsum() >= below)]
+    found = band.peaks()[np.abs(band.peaks() - guess).argmin()]
+    warn(
+        f"The step of {np.max(signal.step):.4g} visibly shifts the lines: the one at "
+        f"{found + offset:.6g} is off by about {whole * (found - line):+.3g}. The shift falls as "
+        f"dt^{order}, so use a smaller dt or a higher order."
+    )

@@ -1,0 +1,81 @@
+"""From an autocorrelation function to lines."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._runtime.transforms import compiled
+
+# The default window falls to exp(−½ · 4²) = 3e-4 at the last time, which hides the ringing.
+WINDOW_WIDTHS = 4.0
+# The full width at half maximum of a Gaussian, in standard deviations.
+FULL_WIDTH = float(np.sqrt(8 * np.log(2)))
+
+
+class Spectrum(NamedTuple):
+    """An energy distribution. For a normalised state, `intensity` integrates to one."""
+
+    energies: Float[Array, " E"]
+    intensity: Float[Array, " E"]
+
+
+class Signal(NamedTuple):
+    """What a spectrum needs of a run."""
+
+    ts: Float[Array, " T"]
+    correlation: Complex[Array, " T"]
+    hbar: Float[Array, ""]
+    mean: Float[Array, ""]  # the state's energy
+    position: Float[Array, "T d"]
+    momentum: Float[Array, "T d"]
+    step: Float[Array, "*legs"] | None  # None if the method controls its own error
+
+    @property
+    def t(self) -> Float[Array, " T"]:
+        return self.ts - self.ts[0]
+
+    @property
+    def reach(self) -> Float[Array, ""]:
+        """πħ/Δt: a line that is further than this from the mean is taken for a nearer one."""
+        return np.pi * self.hbar * (len(self.ts) - 1) / (self.ts[-1] - self.ts[0])
+
+
+class View(NamedTuple):
+    """The arguments of `spectrum` that say how to show the lines."""
+
+    energies: Float[Array, " E"] | None
+    broadening: Float[Array, ""] | None
+    lineshape: str
+    origin: Float[Array, ""]
+
+    def exponent(self, signal: Signal) -> Float[Array, " T"]:
+        """The window is exp(−exponent)."""
+        t, hbar = signal.t, signal.hbar
+        if self.broadening is None:
+            return WINDOW_WIDTHS**2 / 2 * (t / t[-1]) ** (2 if self.lineshape == "gaussian" else 1)
+        if self.lineshape == "gaussian":
+            return (self.broadening / (FULL_WIDTH * hbar) * t) ** 2 / 2
+        return self.broadening / (2 * hbar) * t
+
+
+@compiled
+def transform(signal: Signal, view: View) -> Spectrum:
+    t, hbar, energies = signal.t, signal.hbar, view.energies
+    gaps, window = jnp.diff(t), jnp.exp(-view.exponent(signal))
+    terms = (jnp.pad(gaps, (0, 1)) + jnp.pad(gaps, (1, 0))) / 2 * window * signal.correlation
+    if energies is None:
+        span = jnp.linspace(-1, 1, 4 * len(t), endpoint=False) * signal.reach
+        energies = lax.stop_gradient(signal.mean - view.origin + span)
+
+    @jax.checkpoint
+    def intensity(energy: Array) -> Array:
+        phases = jnp.exp(1j * (energy + view.origin) / hbar * t)
+        return jnp.sum(terms * phases).real / (jnp.pi * hbar)
+
+    # Beyond that reach, the sum only repeats lines that belong elsewhere.
+    within = jnp.abs(energies + view.origin - signal.mean) <= (1 + 1e-5) * signal.reach
+    return Spectrum(energies, within * lax.map(intensity, energies, batch_size=256))
