@@ -2,11 +2,12 @@
 
 A name is `q`, `p`, `A`, `B`, `hbar`, `n`, `mass`, or a path into the potential such as
 `potential.coefficients`, whose prefix may be left out. An index may follow: `coefficients[2:]`.
+Where the potential has a field of the same name, `packet.q` and `system.mass` leave no doubt.
 """
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,6 +23,8 @@ from .systems.system import System
 POTENTIAL = "potential"
 _PACKET = ("q", "p", "A", "B", "hbar", "n")
 _INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]")
+
+Shapes = Mapping[str, tuple[int, ...]]
 
 
 class Part(NamedTuple):
@@ -40,6 +43,29 @@ class Part(NamedTuple):
             return slice(*ends) if ":" in text else int(text)
 
         return tuple(map(parse, self.entries.split(","))) if self.entries else (...,)
+
+    def mask(self, shape: tuple[int, ...], mirror: bool = False) -> np.ndarray:
+        """Which entries these are. With `mirror`, their images in the diagonal count too."""
+        mask = np.zeros(shape, bool)
+        mask[self.where] = True
+        return mask | mask.T if mirror else mask
+
+
+def owner(name: str) -> str | None:
+    """Whose parameter a name without a prefix is, if not the potential's."""
+    stem = name.partition("[")[0]
+    return "packet" if stem in _PACKET else "system" if stem == "mass" else None
+
+
+def qualified(name: str) -> str:
+    """A name without a prefix, with the prefix that says whose it is."""
+    return f"{owner(name) or POTENTIAL}.{name}"
+
+
+def shortest(key: str) -> str:
+    """`key` without the potential's prefix, unless it would then mean something else."""
+    short = key.removeprefix(POTENTIAL + ".")
+    return key if owner(short) or re.match(rf"{POTENTIAL}\b", short) else short
 
 
 def _key(path: Any) -> str:
@@ -66,33 +92,56 @@ def shapes(system: System, start: Any) -> dict[str, tuple[int, ...]]:
     return found
 
 
+def symmetric(system: System) -> set[str]:
+    """The keys of the symmetric matrices. A potential lists such fields in `_symmetric`."""
+
+    def within(node: Any, path: tuple[Any, ...]) -> Iterator[str]:
+        for step, child in jax.tree.leaves_with_path(node, lambda x: x is not node):
+            if step and getattr(step[0], "name", None) in getattr(node, "_symmetric", ()):
+                yield from [_key(path + step)] * (np.ndim(child) == 2)
+            elif step:
+                yield from within(child, path + step)
+
+    return {"A", "B", *["mass"] * (system.mass.ndim == 2), *within(system.potential, ())}
+
+
 def value(system: System, start: Any, key: str) -> Any:
     if key.startswith(POTENTIAL):
         return potential_values(system)[key]
     return system.mass if key == "mass" else getattr(start, key)
 
 
-def resolve(argument: str, name: Any, known: Mapping[str, tuple[int, ...]]) -> list[Part]:
-    """The arrays that `name` stands for. A module in the potential stands for all its own."""
+def _matches(full: str, known: Shapes) -> list[Part]:
+    if keys := [key for key in known if re.fullmatch(re.escape(full) + r"([.\[].*)?", key)]:
+        return [Part(key) for key in keys]
+    match = _INDEXED.fullmatch(full)
+    return [Part(match[1], match[2])] if match and match[1] in known else []
+
+
+def meanings(argument: str, name: str, known: Shapes) -> list[list[Part]]:
+    """The arrays that `name` stands for, and then any that it could also be taken for.
+
+    A module in the potential stands for all its own.
+    """
     checks.instance(f"Each name in {argument}", name, str, "text")
-    for full in name, f"{POTENTIAL}.{name}":
-        if keys := [key for key in known if re.fullmatch(re.escape(full) + r"([.\[].*)?", key)]:
-            return [Part(key) for key in keys]
-        if (match := _INDEXED.fullmatch(full)) and match[1] in known:
-            part = Part(match[1], match[2])
-            try:
-                if np.empty(known[part.key])[part.where].size:
-                    return [part]
-            except (IndexError, ValueError):
-                pass
+    found = [parts for full in (name, f"{POTENTIAL}.{name}") if (parts := _matches(full, known))]
+    prefix, _, rest = name.partition(".")
+    if not found and owner(rest) == prefix and (parts := _matches(rest, known)):
+        found = [parts]
+    if not found and name != POTENTIAL:
+        hint = checks.nearest(name.removeprefix(POTENTIAL + "."), list(map(shortest, known)))
+        raise ValueError(f"{argument} names {name!r}, which is not a parameter here. {hint}")
+    for part in found[0] if found else ():
+        try:
+            exists = not part.entries or part.mask(known[part.key]).any()
+        except (IndexError, ValueError, TypeError, OverflowError):
+            exists = False
+        if not exists:
+            hint = f" The potential's is '{POTENTIAL}.{name}'." * (len(found) > 1)
             raise ValueError(
-                f"{argument} names {name!r}, but that array has shape {known[part.key]}."
+                f"{argument} names {name!r}, but that array has shape {known[part.key]}.{hint}"
             )
-    if name == POTENTIAL:
-        return []
-    options = [key.removeprefix(POTENTIAL + ".") for key in known]
-    hint = checks.nearest(name.removeprefix(POTENTIAL + "."), options)
-    raise ValueError(f"{argument} names {name!r}, which is not a parameter here. {hint}")
+    return found or [[]]
 
 
 def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[System, Any]:
@@ -103,7 +152,7 @@ def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[Sys
             whole = jnp.asarray(new.get(part.key, value(system, start, part.key)))
             whole = whole if part.key == "n" else whole.astype(float)
             changed = whole.at[part.where].set(entries)
-            if part.key in ("A", "B", "mass") and whole.ndim == 2:  # keep it symmetric
+            if part.key in symmetric(system):
                 changed = changed.T.at[part.where].set(entries)
             entries = changed
         new[part.key] = entries

@@ -6,6 +6,7 @@ Values are checked when they are known, that is, unless a JAX transformation is 
 
 import difflib
 import numbers
+import sys
 from collections.abc import Collection
 from typing import Any, TypeVar
 
@@ -55,11 +56,37 @@ def require(name: str, holds: Any, value: Any, should: str) -> None:
         raise ValueError(f"{name} must {should}, but it is {show(value)}.")
 
 
+def _may_have_gaps(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return isinstance(leaf, np.ma.MaskedArray) or leaf.dtype == object
+    return type(leaf).__module__.startswith("pandas")
+
+
+def _gaps_as_nan(leaf: Any) -> Any:
+    """`leaf` with NaN for what NumPy or pandas marks as missing. `asarray` would drop a mask."""
+    if not _may_have_gaps(leaf):
+        return leaf
+    array, missing = np.asarray(leaf), np.ma.getmask(leaf) if np.ma.isMaskedArray(leaf) else False
+    if array.dtype == object:
+        pandas = sys.modules.get("pandas")  # whose values can exist only if it is loaded
+        gap = lambda x: x is np.ma.masked or (pandas and x is pandas.NA)
+        if pandas and not isinstance(leaf, np.ndarray):
+            missing = pandas.isna(array)
+        entries = [np.nan if gap(x) else x for x in np.where(missing, np.nan, array).flat]
+        return np.array(entries).reshape(array.shape)
+    return np.where(missing, np.nan, array) if array.dtype.kind in "iufc" else array
+
+
 def finite(name: str, value: Any, kind: type = float, *, allow_nan: bool = False) -> Any:
-    """`value` as a finite NumPy array of `kind`, or as a traced array if it is being traced."""
-    traced = any(map(is_traced, jax.tree.leaves(value)))
+    """`value` as a finite NumPy array of `kind`, or as a traced array if it is being traced.
+
+    A masked entry or one of pandas' missing values counts as NaN.
+    """
+    leaves = jax.tree.leaves(value)
+    traced = any(map(is_traced, leaves))
     try:
-        array = jnp.asarray(value) if traced else np.asarray(value)
+        plain = jax.tree.map(_gaps_as_nan, value) if any(map(_may_have_gaps, leaves)) else value
+        array = jnp.asarray(plain) if traced else np.asarray(plain)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a regular array, but it is {show(value)}.") from None
     if array.dtype.kind not in ("iufc" if kind is complex else "iuf"):
@@ -67,7 +94,10 @@ def finite(name: str, value: Any, kind: type = float, *, allow_nan: bool = False
         raise TypeError(f"{name} must hold {wanted}, but it is {show(value)}.")
     if traced:
         return array.astype(kind)
-    require(name, ~np.isinf(array) if allow_nan else np.isfinite(array), array, "be finite")
+    if allow_nan:
+        require(name, ~np.isinf(array), array, "be finite")
+    else:
+        require(name, np.isfinite(array), array, "be finite, with nothing masked or missing")
     return array.astype(kind)
 
 
@@ -168,8 +198,9 @@ def nearest(word: Any, options: Collection[Any]) -> str:
 
 
 def choice(name: str, value: Any, options: Collection[T]) -> T:
+    single = not isinstance(value, list | tuple) and np.ndim(value) == 0
     for option in options:
-        if np.ndim(value) == 0 and value == option:
+        if single and value == option:
             return option
     raise ValueError(f"{name} cannot be {show(value)}. {nearest(value, options)}")
 

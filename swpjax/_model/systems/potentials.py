@@ -1,9 +1,11 @@
 """The catalogue of potentials."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..._runtime import checks
@@ -11,13 +13,14 @@ from ..._runtime.transforms import precise
 
 Position = Float[Array, " d"]
 Energy = Float[Array, ""]
+Numbers = ArrayLike | Sequence["Numbers"]
 
 
-def _scalar(name: str, value: Any) -> Float[Array, ""]:
+def _scalar(name: str, value: Numbers) -> Float[Array, ""]:
     return jnp.asarray(checks.scalar(name, value))
 
 
-def _per_axis(name: str, value: Any, *, positive: bool = False) -> Float[Array, "*d"]:
+def _per_axis(name: str, value: Numbers, *, positive: bool = False) -> Float[Array, "*d"]:
     """One number for all coordinates, or one for each."""
     array = checks.finite(name, value)
     checks.require(name, array.ndim <= 1, array, "be a number or a vector")
@@ -26,7 +29,7 @@ def _per_axis(name: str, value: Any, *, positive: bool = False) -> Float[Array, 
     return jnp.asarray(array)
 
 
-def _position(potential: eqx.Module, x: Any, *names: str) -> Position:
+def _position(potential: eqx.Module, x: Numbers, *names: str) -> Position:
     """`x` as a vector, checked against the parameters that have an entry for each coordinate."""
     x = jnp.atleast_1d(jnp.asarray(x, float))
     for name in names:
@@ -50,8 +53,11 @@ class Harmonic(eqx.Module):
     hessian: Float[Array, "..."]
     center: Float[Array, "*d"]
     offset: Float[Array, ""]
+    _symmetric: ClassVar = ("hessian",)  # so a sweep or a fit of one entry moves its mirror image
 
-    def __init__(self, hessian: Any = 1.0, center: Any = 0.0, offset: Any = 0.0) -> None:
+    def __init__(
+        self, hessian: Numbers = 1.0, center: Numbers = 0.0, offset: Numbers = 0.0
+    ) -> None:
         K = checks.finite("hessian", hessian)
         self.hessian = jnp.asarray(
             K if K.ndim < 2 else checks.symmetric("hessian", hessian, len(K))
@@ -75,7 +81,7 @@ class Polynomial(eqx.Module):
 
     coefficients: Float[Array, " terms"]
 
-    def __init__(self, coefficients: Any) -> None:
+    def __init__(self, coefficients: Numbers) -> None:
         self.coefficients = jnp.asarray(checks.vector("coefficients", coefficients))
 
     def __call__(self, x: Position) -> Energy:
@@ -93,7 +99,7 @@ class CubicWell(eqx.Module):
     c3: Float[Array, ""]
     c4: Float[Array, ""]
 
-    def __init__(self, c2: Any = 2.0, c3: Any = 1.0, c4: Any = 0.1) -> None:
+    def __init__(self, c2: Numbers = 2.0, c3: Numbers = 1.0, c4: Numbers = 0.1) -> None:
         self.c2, self.c3, self.c4 = _scalar("c2", c2), _scalar("c3", c3), _scalar("c4", c4)
 
     def __call__(self, x: Position) -> Energy:
@@ -119,7 +125,11 @@ class Morse(eqx.Module):
     offset: Float[Array, ""]
 
     def __init__(
-        self, depth: Any = 1.0, steepness: Any = 1.0, center: Any = 0.0, offset: Any = 0.0
+        self,
+        depth: Numbers = 1.0,
+        steepness: Numbers = 1.0,
+        center: Numbers = 0.0,
+        offset: Numbers = 0.0,
     ) -> None:
         self.depth = _per_axis("depth", depth, positive=True)
         self.steepness = _per_axis("steepness", steepness)
@@ -144,12 +154,12 @@ class CoupledMorse(Morse):
 
     def __init__(
         self,
-        depth: Any = 1.0,
-        steepness: Any = 1.0,
-        center: Any = 0.0,
-        offset: Any = 0.0,
-        coupling_depth: Any = 0.1,
-        coupling: Any = 1.0,
+        depth: Numbers = 1.0,
+        steepness: Numbers = 1.0,
+        center: Numbers = 0.0,
+        offset: Numbers = 0.0,
+        coupling_depth: Numbers = 0.1,
+        coupling: Numbers = 1.0,
     ) -> None:
         super().__init__(depth, steepness, center, offset)
         self.coupling_depth = _scalar("coupling_depth", coupling_depth)
@@ -169,7 +179,7 @@ class HenonHeiles(eqx.Module):
 
     coupling: Float[Array, ""]
 
-    def __init__(self, coupling: Any = 0.111803) -> None:
+    def __init__(self, coupling: Numbers = 0.111803) -> None:
         self.coupling = _scalar("coupling", coupling)
 
     def __call__(self, x: Position) -> Energy:
@@ -187,7 +197,7 @@ class Torsional(eqx.Module):
 
     amplitude: Float[Array, "*d"]
 
-    def __init__(self, amplitude: Any = 1.0) -> None:
+    def __init__(self, amplitude: Numbers = 1.0) -> None:
         self.amplitude = _per_axis("amplitude", amplitude)
 
     def __call__(self, x: Position) -> Energy:
@@ -205,7 +215,7 @@ class Eckart(eqx.Module):
     height: Float[Array, "*d"]
     width: Float[Array, "*d"]
 
-    def __init__(self, height: Any = 1.0, width: Any = 1.0) -> None:
+    def __init__(self, height: Numbers = 1.0, width: Numbers = 1.0) -> None:
         self.height = _per_axis("height", height)
         self.width = _per_axis("width", width, positive=True)
 
@@ -226,7 +236,7 @@ class DoubleWell(eqx.Module):
     barrier: Float[Array, "*d"]
     minimum: Float[Array, "*d"]
 
-    def __init__(self, barrier: Any = 1.0, minimum: Any = 1.0) -> None:
+    def __init__(self, barrier: Numbers = 1.0, minimum: Numbers = 1.0) -> None:
         self.barrier = _per_axis("barrier", barrier)
         self.minimum = _per_axis("minimum", minimum, positive=True)
 

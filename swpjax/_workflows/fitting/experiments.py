@@ -16,7 +16,7 @@ from ..._runtime import checks
 from ..._runtime.transforms import compiled
 from ..._solve.problem import STANDARD
 from ..._solve.solve import solve
-from .unknowns import Unknowns
+from .unknowns import Unknowns, Vector
 
 Arrays = dict[str, Any]
 
@@ -58,7 +58,7 @@ class Objective(eqx.Module):
     custom_loss: Callable[[Arrays, Arrays], Array] | None
     times: tuple[tuple[float, ...], ...] = eqx.field(static=True)
 
-    def predictions(self, theta: Float[Array, " free"]) -> list[Arrays]:
+    def predictions(self, theta: Vector) -> list[Arrays]:
         system, packets = self.unknowns.apply(theta, self.system, self.packets)
         # Experiments that differ only in numbers run as one batch, from one compilation.
         batches: dict[Any, list[int]] = {}
@@ -85,7 +85,7 @@ class Objective(eqx.Module):
         ]
         return jnp.concatenate(pieces)
 
-    def residuals(self, theta: Float[Array, " free"]) -> Float[Array, " points"]:
+    def residuals(self, theta: Vector) -> Float[Array, " points"]:
         """Misfits in units of their error bars; zero where a point is missing."""
         return self._residuals(self.predictions(theta))
 
@@ -99,8 +99,39 @@ class Objective(eqx.Module):
         checks.require("What loss returns", losses.ndim == 1, losses.shape[1:], "have shape ()")
         return losses.sum()
 
-    def loss(self, theta: Float[Array, " free"]) -> Float[Array, ""]:
+    def loss(self, theta: Vector) -> Float[Array, ""]:
         return self.loss_of(self.predictions(theta))
+
+
+class Iterate(NamedTuple):
+    theta: Vector
+    loss: float
+    finished: bool
+
+
+@compiled
+def linearise(objective: Objective, theta: Vector) -> tuple[Array, Array, Any]:
+    """The residuals, their Jacobian and the predictions, in one forward pass."""
+
+    def residuals(theta: Array) -> tuple[Array, Any]:
+        predictions = objective.predictions(theta)
+        values = objective._residuals(predictions)
+        return values, (values, predictions)
+
+    jacobian, (values, predictions) = jax.jacfwd(residuals, has_aux=True)(theta)
+    return values, jacobian, predictions
+
+
+@compiled
+def evaluate(objective: Objective, theta: Vector) -> tuple[Array, Array, Any]:
+    """The loss, its gradient and the predictions."""
+
+    def loss(theta: Array) -> tuple[Array, Any]:
+        predictions = objective.predictions(theta)
+        return objective.loss_of(predictions), predictions
+
+    (value, predictions), gradient = jax.value_and_grad(loss, has_aux=True)(theta)
+    return value, gradient, predictions
 
 
 def listed(packet: Any, ts: Any, data: Any, errors: Any) -> tuple[list[Any], ...]:

@@ -1,5 +1,6 @@
 """Fitting parameters to data in one call."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,12 +8,14 @@ import jax
 import numpy as np
 
 from ..._methods.base import Method, Observables
+from ..._methods.verdicts import AccuracyWarning, warn
 from ..._model.systems.system import System, check_system
 from ..._runtime import checks
 from ..._runtime.transforms import compiled, precise
 from ..._solve.solution import SolveError
+from ..._solve.solve import PhaseWarning
 from . import experiments, uncertainty, unknowns
-from .experiments import Objective, Trajectory
+from .experiments import Experiment, Objective, Trajectory
 from .result import FitResult
 
 # Standard errors need the whole Jacobian, which a gradient method has no other use for.
@@ -40,14 +43,16 @@ def fit(
 ) -> FitResult:
     """Adjust the system or the packet until the dynamics matches `data`.
 
-    A trial step whose run fails is rejected, and the fit goes on with a shorter one.
+    A trial step whose run fails is rejected, and the fit goes on with a shorter one. If the run
+    at the fitted values is in doubt, there is one `AccuracyWarning`.
 
     Args:
         system: The starting guess.
         packet: The state at `ts[0]`, or a list of them to fit several experiments together.
         ts: The times of the data, or a list of them, one for each experiment.
         data: Measured `"position"`, `"momentum"`, `"energy"` or observables, by name, in the
-            shapes that `solve` gives. NaN marks a missing point. A list for several experiments.
+            shapes that `solve` gives. NaN, a mask or pandas' NA marks a missing point. A list
+            for several experiments.
         dt: As for `solve`.
         method: As for `solve`.
         errors: The error bars: a number, or a dict or list of dicts like `data`.
@@ -60,10 +65,9 @@ def fit(
             `solve`; for a spectrum, say. It should return NaN rather than raise.
         loss: A function `(predictions, data)` to minimise in place of the mean squared residual.
             It is summed over experiments.
-        optimizer: Any optax optimiser, or a gradient-based optimistix solver. By default
-            Levenberg–Marquardt,
-            or BFGS for a custom loss.
-        max_steps: By default 200, or 1000 with optax.
+        optimizer: Any optax optimiser, or a minimiser or least-squares solver from optimistix.
+            By default Levenberg–Marquardt, or BFGS for a custom loss.
+        max_steps: By default 200, or 1000 with optax or Nelder–Mead.
         tolerance: The relative change at which to stop. By default 1e-8, or 1e-4 in float32 or
             with optax. An optimistix solver that you pass has its own.
         progress: Whether to show a progress bar. By default, only if the fit is long.
@@ -101,7 +105,7 @@ def fit(
 
     weighted, standard_errors = any(x is not None for x in columns[2]), None
     if loss is None and (least_squares or len(theta) <= _MOST_UNKNOWNS_FOR_ERRORS):
-        residuals, jacobian, _ = optimisers.linearise(objective, theta)
+        residuals, jacobian, _ = experiments.linearise(objective, theta)
         standard_errors, stationary = _assess(
             objective, start, theta, residuals, jacobian, weighted
         )
@@ -109,6 +113,7 @@ def fit(
         converged = stationary if least_squares else converged
 
     system, fitted = precise(free_parts.apply)(theta, system, packets)
+    _warn_of_doubts(objective.model, system, fitted, runs)
     values = precise(free_parts.values)(theta)
     return FitResult(
         system=system,
@@ -139,6 +144,25 @@ def _check_start(objective: Objective, runs: list[Any], value: Any, slope: Any) 
             solution = objective.model.solve(objective.system, packet, run.ts, throw=False)
             reason = reason if solution.ok else solution.message
     raise SolveError(f"The fit cannot start from this guess. {reason}")
+
+
+def _warn_of_doubts(
+    model: Callable[..., Any], system: System, packets: list[Any], runs: list[Experiment]
+) -> None:
+    """The trials are traced, and so silent. A plain run at the fitted values can speak."""
+    reasons = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", AccuracyWarning)
+        if isinstance(model, Trajectory):  # whose means do not depend on the phase
+            warnings.simplefilter("ignore", PhaseWarning)
+        for packet, run in zip(packets, runs, strict=True):
+            try:
+                model(system, packet, run.ts)
+            except (SolveError, ValueError) as error:  # from a check that needs plain values
+                reasons.append(str(error))
+    if reasons := dict.fromkeys(reasons + [str(warning.message) for warning in caught]):
+        warn(f"The run at the fitted values is in doubt. {' '.join(reasons)}")
 
 
 def _assess(
