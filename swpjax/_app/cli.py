@@ -4,17 +4,18 @@ import argparse
 import contextlib
 import errno
 import importlib.metadata
+import io
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .._runtime import checks
 from .._workflows.sweep import DEFAULT_MEMORY
-from . import machine
+from . import cluster, machine
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,12 +47,17 @@ def _parser() -> argparse.ArgumentParser:
         help="the memory for one chunk (default: %(default)s)")  # fmt: skip
     add("--max-size", type=float, default=50, metavar="GB",
         help="refuse a larger result (default: %(default)s)")  # fmt: skip
-    add("--precision", choices=("auto", "float32", "float64"), default="auto",
-        help="by default, float64 where the device has it")  # fmt: skip
+    add("--dry-run", action="store_true", help="check the study and give its size, but run nothing")
     add = run.add_argument_group("several processes").add_argument
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=int, help="how many there are")
     add("--process-id", type=int, help="this one's number, from 0")
+
+    doctor = commands.add_parser("doctor", help="check every method on this machine")
+    doctor.set_defaults(action=_doctor)
+    for add in run.add_argument, doctor.add_argument:
+        add("--precision", choices=("auto", "float32", "float64"), default="auto",
+            help="by default, float64 where the device has it")  # fmt: skip
 
     plot = commands.add_parser("plot", help="draw a result file")
     plot.set_defaults(action=_plot)
@@ -74,37 +80,40 @@ def _paper(arguments: argparse.Namespace) -> None:
     reproduce(arguments.output, arguments.p0, arguments.samples)
 
 
-def _cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
-    address, count, number = arguments.coordinator, arguments.processes, arguments.process_id
-    if (address, count, number) == (None, None, None):
+def _cluster(arguments: argparse.Namespace) -> cluster.Cluster | None:
+    given = arguments.coordinator, arguments.processes, arguments.process_id
+    if given == (None, None, None):
         return None
-    if None in (address, count, number):
+    if None in given:
         raise ValueError("--coordinator, --processes and --process-id must be given together.")
-    checks.require("--process-id", 0 <= number < count, number, f"be from 0 to {count - 1}")
-    return {
-        "coordinator_address": address,
-        "coordinator_bind_address": address,
-        "num_processes": count,
-        "process_id": number,
-        "cluster_detection_method": "deactivate",
-    }
+    return cluster.Cluster(*given)
 
 
 def _run(arguments: argparse.Namespace) -> None:
     from .studies import runner, study
 
-    machine.configure(arguments.precision, _cluster(arguments))
     output = arguments.output or arguments.study.with_suffix(".nc")
     distinct = output.resolve() != arguments.study.resolve()
     checks.require("The output", distinct, str(output), "not be the study file")
-    runner.run(
-        study.load(arguments.study),
-        output,
-        memory=1e9 * checks.positive("--memory", arguments.memory),
-        max_size=1e9 * checks.positive("--max-size", arguments.max_size),
-        overwrite=arguments.overwrite,
-        restart=arguments.restart,
-    )
+    memory = 1e9 * checks.positive("--memory", arguments.memory)
+    max_size = 1e9 * checks.positive("--max-size", arguments.max_size)
+    machine.configure(arguments.precision, _cluster(arguments))
+    if not arguments.process_id:
+        print(machine.describe(), flush=True)
+    with cluster.together():
+        loaded = study.load(arguments.study)
+    if arguments.dry_run:
+        print(runner.Plan.of(loaded, memory, max_size))
+        return
+    replace = {"overwrite": arguments.overwrite, "restart": arguments.restart}
+    runner.run(loaded, output, memory=memory, max_size=max_size, **replace)
+
+
+def _doctor(arguments: argparse.Namespace) -> None:
+    from .doctor import examine
+
+    machine.configure(arguments.precision)
+    examine()
 
 
 def _plot(arguments: argparse.Namespace) -> None:
@@ -164,6 +173,8 @@ def _exit_on_interrupt(message: str) -> Iterator[None]:
 
 def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a log file's code page may lack ħ or ×
+        sys.stdout.reconfigure(errors="replace")
     warnings.formatwarning = lambda message, *_, **__: f"swpjax: warning: {message}\n"
     resume = " Run the same command to resume." * (arguments.command == "run")
     try:

@@ -3,9 +3,18 @@
 import numpy as np
 import xarray as xr
 
+from .._model.parameters import qualified
 from .._runtime import checks
 
 _MOST_SHOWN = 16
+
+
+def _axis(name: str, options: list[str]) -> str:
+    """The option that `name` means, with or without its blanks and its prefix."""
+    spelt = {option.replace(" ", ""): option for option in options}
+    bare = name.replace(" ", "")
+    found = spelt.get(bare) or spelt.get(qualified(bare), name)
+    return checks.choice("The axis in --select", found, options)
 
 
 def select(dataset: xr.Dataset, choices: list[str]) -> xr.Dataset:
@@ -14,9 +23,7 @@ def select(dataset: xr.Dataset, choices: list[str]) -> xr.Dataset:
         name, _, value = choice.partition("=")
         labels = [str(x) for x in dataset.coords if x != "dof" and dataset[x].ndim == 1]
         axes = [str(x) for x in dataset["status"].dims]
-        along = dataset[
-            checks.choice("The axis in --select", name.strip(), {*labels, *axes} - {"time"})
-        ]
+        along = dataset[_axis(name.strip(), sorted({*labels, *axes} - {"time"}))]
         if along.name == "method":
             place = list(along.values).index(checks.choice("The method", value, list(along.values)))
         else:

@@ -1,64 +1,102 @@
-"""A solution as an xarray dataset."""
+"""The names and axes of a solution's arrays, for an xarray dataset or a result file."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._methods.verdicts import Status
+from .._methods.verdicts import Doubt, Status
+from .._model.parameters import qualified
 
 if TYPE_CHECKING:
     import xarray
 
 MEMBER = "member"
+Attributes = Mapping[str, str | np.ndarray]
+
+# What the codes mean, in the CF conventions.
+_STATUS: Attributes = {
+    "flag_values": np.array(list(Status), np.int32),
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
+_DOUBT: Attributes = {
+    "flag_masks": np.array(list(Doubt), np.int32),
+    "flag_meanings": " ".join(str(doubt.name).lower() for doubt in Doubt),
+}
 
 
-def sweep_axes(over: Mapping[str, Any], rank: int) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The names of a sweep's `rank` leading axes, and the coordinates that label them."""
-    if len(over) == rank:
-        axes = tuple(over)
-    else:  # zipped, or batched by the user's own vmap
-        axes = (MEMBER,) if rank == 1 else tuple(f"{MEMBER}_{i}" for i in range(rank))
-    coordinates = {}
-    for name, values in over.items():
-        values, axis = np.asarray(values), name if name in axes else MEMBER
-        if values.size == len(values):
-            coordinates[name] = (axis,), values.ravel()
-        else:
-            inner = tuple(f"{name}_index_{i}" for i in range(values.ndim - 1))
-            coordinates[f"{name}_values"] = (axis, *inner), values
-    return axes, coordinates
+class Variable(NamedTuple):
+    axes: tuple[str, ...]
+    values: Any  # an array, or only its shape and dtype
+    attributes: Attributes
 
 
-def variables(solution: Any) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def _unused(name: str, taken: Collection[str]) -> str:
+    """A name of ours gives way to one of the user's, by a trailing underscore."""
+    return _unused(name + "_", taken) if name in taken else name
+
+
+def doubt_name(observables: Collection[str], swept: Collection[str]) -> str:
+    return _unused("doubt", {*observables, *swept})
+
+
+def variables(solution: Any, swept: Collection[str]) -> dict[str, Variable]:
     """Each saved array, with the names of the axes that follow the sweep's."""
-    rank = np.ndim(solution.status)
+    rank, theirs = solution.status.ndim, {*solution.observables, *swept}
+    found = {"status": Variable((), solution.status, _STATUS)}
+    if solution.doubt is not None:
+        found[doubt_name(solution.observables, swept)] = Variable((), solution.doubt, _DOUBT)
     saves = {name: getattr(solution, name) for name in ("position", "momentum", "energy")}
-    result: dict[str, Any] = {"status": ((), np.asarray(solution.status))}
     for name, values in (saves | solution.observables).items():
-        inner = tuple(f"{name}_index_{i}" for i in range(values.ndim - rank - 1))
+        inner = tuple(_unused(f"{name}_index_{i}", theirs) for i in range(values.ndim - rank - 1))
         axes = ("time", "dof") if name in ("position", "momentum") else ("time", *inner)
-        result[name] = axes, np.asarray(values)
+        found[name] = Variable(axes, values, {})
         if solution.standard_error:
-            result[f"{name}_standard_error"] = axes, np.asarray(solution.standard_error[name])
-    return result
+            error = Variable(axes, solution.standard_error[name], {})
+            found[_unused(f"{name}_standard_error", theirs)] = error
+    return found
 
 
-def status_attributes() -> dict[str, Any]:
-    """The meaning of each status, in the CF conventions."""
-    return {
-        "flag_values": np.array(list(Status), np.int32),
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
+def sweep_axes(
+    over: Mapping[str, Any],
+    rank: int,
+    taken: Collection[str],
+    attributes: Mapping[str, Attributes] | None = None,
+) -> tuple[tuple[str, ...], dict[str, Variable]]:
+    """The names of a sweep's `rank` leading axes, and the coordinates that label them.
+
+    A swept name that is `taken` gets its prefix, so that `energy` becomes `potential.energy`.
+    """
+    used = {*taken, *over, "time", "dof"}
+    labels = {
+        name: _unused(qualified(name), used) if name in (*taken, "time", "dof") else name
+        for name in over
     }
+    if len(over) == rank:
+        axes = tuple(labels.values())
+    else:  # zipped, or batched by the user's own vmap
+        names = [MEMBER] if rank == 1 else [f"{MEMBER}_{i}" for i in range(rank)]
+        axes = tuple(_unused(name, taken) for name in names)
+    coordinates = {}
+    for name, label in labels.items():
+        values, notes = np.asarray(over[name]), (attributes or {}).get(name, {})
+        axis = label if label in axes else axes[-1]
+        if values.size == len(values):
+            coordinates[label] = Variable((axis,), values.ravel(), notes)
+        else:
+            inner = tuple(_unused(f"{label}_index_{i}", used) for i in range(values.ndim - 1))
+            coordinates[_unused(f"{label}_values", used)] = Variable((axis, *inner), values, notes)
+    return axes, coordinates
 
 
 def to_dataset(solution: Any) -> "xarray.Dataset":
     import xarray as xr
 
-    axes, coordinates = sweep_axes(solution.over, np.ndim(solution.status))
+    saved = variables(solution, solution.over)
+    axes, coordinates = sweep_axes(solution.over, solution.status.ndim, saved)
     ts = np.asarray(solution.ts)
-    dataset = xr.Dataset(
-        {name: (axes + inner, values) for name, (inner, values) in variables(solution).items()},
+    return xr.Dataset(
+        {name: (axes + x.axes, np.asarray(x.values), x.attributes) for name, x in saved.items()},
         coords={
             **coordinates,
             "time": ts.reshape(-1, ts.shape[-1])[0],
@@ -66,5 +104,3 @@ def to_dataset(solution: Any) -> "xarray.Dataset":
         },
         attrs={"method": solution.method},
     )
-    dataset["status"].attrs = status_attributes()
-    return dataset

@@ -1,5 +1,6 @@
 """`swpjax run` as a real process: stopped, starved of disk, doubled and resumed."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -10,6 +11,8 @@ import time
 import pytest
 import xarray as xr
 from helpers import close, python
+
+from swpjax._app import cluster
 
 STUDY = """
 [system]
@@ -42,9 +45,9 @@ def prepare(folder):
     return folder
 
 
-def start(folder, *options, **environment):
+def start(folder, *options, prelude="", **environment):
     return subprocess.Popen(
-        [sys.executable, "-c", INTERRUPTIBLE, *RUN[2:], *options],
+        [sys.executable, "-c", prelude + INTERRUPTIBLE, *RUN[2:], *options],
         cwd=folder,
         env=os.environ | environment,
         stdout=subprocess.PIPE,
@@ -122,21 +125,76 @@ def test_ctrl_c_is_not_lost_in_a_finaliser(tmp_path):
     assert process.returncode == 130
 
 
-@pytest.mark.slow
-def test_two_processes_on_loopback(tmp_path, unbroken):
-    prepare(tmp_path)
+# Process 0 takes longer to write than JAX lets the others wait for it when they leave.
+SLOW_WRITER = """
+import functools, time, jax
+from swpjax._app.studies import results
+impatient = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=5)
+jax.distributed.initialize = impatient
+write = results.write
+results.write = lambda *arguments: (time.sleep(8), write(*arguments))
+"""
+
+
+@contextlib.contextmanager
+def two_processes(folder, prelude=""):
+    """With one and with two devices."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    cluster = ["--coordinator", address, "--processes", "2", "--process-id"]
-    processes = [start(tmp_path, *cluster, str(i), JAX_NUM_CPU_DEVICES="1") for i in range(2)]
+    options = ["--coordinator", address, "--processes", "2", "--process-id"]
+    processes = [
+        start(folder, *options, str(i), prelude=prelude, JAX_NUM_CPU_DEVICES=str(i + 1))
+        for i in range(2)
+    ]
     try:
-        outputs = [process.communicate(timeout=300) for process in processes]
+        yield processes
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.slow
+def test_two_unequal_processes_are_stopped_and_resumed(tmp_path, unbroken):
+    with two_processes(prepare(tmp_path)) as processes:
+        wait_for_chunks(tmp_path, processes[0], 2)
+        for process in processes:
+            process.terminate()
+        assert [process.wait(60) for process in processes] == [-signal.SIGTERM] * 2
+    with two_processes(tmp_path, SLOW_WRITER) as processes:
+        outputs = [process.communicate(timeout=300) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
+    assert "3 × cpu in 2 processes" in outputs[0][0] and "Resuming" in outputs[0][0]
     result = xr.load_dataset(tmp_path / "result.nc")
-    assert result.attrs["device_count"] == 2
     for name in "position", "momentum", "energy":
         close(result[name], unbroken[name], 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("host", "resolved", "bound"),
+    [
+        ("node1", "127.0.1.1", "[::]"),
+        ("node1", "192.0.2.1", "node1"),
+        ("localhost", "127.0.0.1", "localhost"),
+        ("127.0.0.1", "127.0.0.1", "127.0.0.1"),
+        ("[::1]", "::1", "[::1]"),
+    ],
+)
+def test_the_coordinator_listens_where_the_others_look(monkeypatch, host, resolved, bound):
+    monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(0, 0, 0, "", (resolved, 1234))])
+    assert cluster.bind_address(f"{host}:1234") == f"{bound}:1234"
+
+
+@pytest.mark.slow
+def test_a_dry_run_with_a_plug_in_that_fails_to_load(tmp_path):
+    (prepare(tmp_path) / "jax_plugins").mkdir()
+    broken = "def initialize():\n    raise OSError('no driver')\n"
+    (tmp_path / "jax_plugins" / "broken.py").write_text(broken)
+    run = python(*RUN, "--dry-run", cwd=tmp_path, JAX_NUM_CPU_DEVICES="2")
+    assert run.returncode == 0
+    assert "Platform: cpu. Devices: 2 × cpu. Precision: float64." in run.stdout
+    assert "21 members (21 q) by classical, egorov" in run.stdout
+    (line,) = run.stderr.splitlines()
+    assert line.startswith("swpjax: warning:") and "no driver" in line
+    assert not list(tmp_path.glob("result*"))

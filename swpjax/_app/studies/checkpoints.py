@@ -1,11 +1,10 @@
 """The finished chunks of a study that is still running, kept in a folder beside its result."""
 
-import contextlib
 import json
 import os
 import shutil
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,27 +21,6 @@ def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def exclusive(output: Path) -> Iterator[None]:
-    """Hold the right to write `output`. The system releases it however the process ends."""
-    import fcntl
-
-    path = output.with_name(output.name + ".lock")
-    with path.open("ab") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The last holder may have removed the file between the opening and the locking.
-            held = os.path.samestat(os.fstat(file.fileno()), path.stat())
-        except (BlockingIOError, FileNotFoundError):
-            held = False
-        if not held:
-            raise ValueError(f"Another run is writing {output}. Wait for it, or choose another -o.")
-        try:
-            yield
-        finally:
-            path.unlink(missing_ok=True)
 
 
 class Checkpoints:
@@ -82,12 +60,13 @@ class Checkpoints:
             return False
 
     def save(self, method: int, chunk: int, arrays: dict[str, np.ndarray]) -> None:
-        save = lambda file: np.savez(file, allow_pickle=False, **arrays)
+        # The names are data, since not every name can be an argument or a file in an archive.
+        save = lambda file: np.savez(file, *arrays.values(), names=list(arrays), allow_pickle=False)
         _write_atomically(self._path(method, chunk), save)
 
     def load(self, method: int, chunk: int) -> dict[str, np.ndarray]:
         with np.load(self._path(method, chunk), allow_pickle=False) as archive:
-            return dict(archive)
+            return {str(name): archive[f"arr_{i}"] for i, name in enumerate(archive["names"])}
 
     def clear(self) -> None:
         # Without its manifest, a folder that is only half removed cannot be resumed.

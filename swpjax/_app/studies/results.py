@@ -1,41 +1,25 @@
 """Result files: netCDF, laid out as docs/result-files.md describes."""
 
-import importlib.metadata
 import io
 import os
-import platform
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from ..._runtime import checks
-from ..._solve import labelled
-from .study import Study
+from .layout import METHOD, Layout
 
 if TYPE_CHECKING:
+    import h5netcdf
     import xarray
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "swpjax_format_version"
 
 # The method, the row of members, and each variable with the axes that follow the members'.
 Piece = tuple[int, slice, dict[str, np.ndarray]]
-
-
-def environment() -> dict[str, Any]:
-    """What a run's numbers depend on, besides its study."""
-    packages = "swpjax", "jax", "jaxlib", "equinox", "diffrax", "numpy", "scipy"
-    return {
-        **{f"{name}_version": importlib.metadata.version(name) for name in packages},
-        "python_version": platform.python_version(),
-        "platform": jax.default_backend(),
-        "device": jax.devices()[0].device_kind,
-        "device_count": jax.device_count(),
-        "precision": checks.real_dtype().name,
-    }
 
 
 def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[tuple[Any, ...], int]]:
@@ -81,52 +65,73 @@ class _ShieldedFile(io.FileIO):
             self.close()
 
 
-def write(path: Path, study: Study, pieces: Iterable[Piece]) -> None:
+def write(path: Path, layout: Layout, pieces: Iterable[Piece]) -> None:
     """Write a result a piece at a time, so that it never has to fit in memory."""
     import h5netcdf
 
-    shape = study.members.shape
+    shape = tuple(layout.members.values())
     with _ShieldedFile(path, "w+") as raw, h5netcdf.File(raw, "w") as file:
-        axes = _write_labels(file, study)
+        _define(file, layout)
         for method, span, variables in pieces:
             if raw.error:
                 return
             for name, values in variables.items():
-                if name not in file.variables:
-                    along = ("method", *axes, *("time", "dof")[: values.ndim - 1])
-                    fill = None if name == "status" else np.nan
-                    file.create_variable(name, along, values.dtype, fillvalue=fill)
                 rest = values
                 for box, count in _boxes(span.start, span.stop, shape):
                     block = rest[:count].reshape(-1, *shape[len(box) :], *values.shape[1:])
                     file.variables[name][method, *box] = block if shape else block[0]
                     rest = rest[count:]
-        file.variables["status"].attrs.update(labelled.status_attributes())
 
 
-def _write_labels(file: Any, study: Study) -> tuple[str, ...]:
-    """Write the attributes and coordinates. Returns the names of the sweep's axes."""
+def rehearse(layout: Layout) -> None:
+    """Refuse a result that could not be written, by writing all but its variables to memory."""
+    import h5netcdf
+
+    for name in (*layout.dimensions, *layout.coordinates, *layout.variables):
+        fits = name.isprintable() and "/" not in name and name.strip(". ") != ""
+        checks.require("A name in a result file", fits, name, "be printable, and have no slash")
+    try:
+        with h5netcdf.File(io.BytesIO(), "w") as file:
+            _define(file, layout)
+    except (ValueError, TypeError, RuntimeError, OSError) as error:
+        raise ValueError(f"A netCDF file cannot hold the result of this study: {error}") from error
+
+
+def _unspaced(name: str) -> str:
+    return "".join(name.split())
+
+
+def _define(file: "h5netcdf.File", layout: Layout) -> None:
+    """Write the attributes and the coordinates, and make the variables."""
     import h5py
 
-    file.attrs.update({_VERSION_KEY: FORMAT_VERSION, "study": study.text} | environment())
-    seeds = ", ".join(f"{name}: {seed}" for name, seed in study.seeds.items())
-    file.attrs["seed"] = seeds or "none"
-    if study.potential_source:
-        file.attrs["potential_source"] = study.potential_source
+    file.attrs.update({_VERSION_KEY: FORMAT_VERSION} | layout.attributes)
+    dimensions = layout.dimensions
+    file.dimensions.update(dimensions)
+    # CF lists these in one text and splits it at blanks, so a name with one needs an alias.
+    listed = {
+        _unspaced(name): x for name, x in layout.coordinates.items() if name not in dimensions
+    }
+    if listed:
+        file.attrs["coordinates"] = " ".join(listed)
+    for name, (axes, values, attributes) in (listed | layout.coordinates).items():
+        dtype = h5py.string_dtype() if values.dtype == object else values.dtype
+        file.create_variable(name, axes, dtype, data=values).attrs.update(attributes)
+    for name, (axes, values, attributes) in layout.variables.items():
+        # What a method does not give stays NaN.
+        fill = values.dtype.type(np.nan) if values.dtype.kind in "fc" else None
+        along = (METHOD, *layout.members, *axes)
+        file.create_variable(name, along, values.dtype, fillvalue=fill).attrs.update(attributes)
 
-    shape, labels = study.members.shape, np.array(list(study.methods), object)
-    axes, coordinates = labelled.sweep_axes(study.members.over, len(shape))
-    coordinates["time"] = ("time",), study.ts
-    coordinates["dof"] = ("dof",), np.arange(study.packet.dimension)
-    file.dimensions.update(method=len(labels), **dict(zip(axes, shape, strict=True)))
-    file.create_variable("method", ("method",), h5py.string_dtype(), data=labels)
-    for name, (along, values) in coordinates.items():
-        sizes = zip(along, values.shape, strict=True)
-        file.dimensions.update({key: n for key, n in sizes if key not in file.dimensions})
-        file.create_variable(name, along, data=values)
-    if extra := [name for name in coordinates if name not in file.dimensions]:
-        file.attrs["coordinates"] = " ".join(extra)
-    return axes
+
+def _with_names_as_typed(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Make coordinates of the swept names that have a blank, in place of their aliases."""
+    names = [str(name) for name, x in dataset.data_vars.items() if METHOD not in x.dims]
+    labelled = dataset.set_coords(names).drop_vars(
+        [_unspaced(name) for name in names if _unspaced(name) != name], errors="ignore"
+    )
+    labelled.set_close(dataset.close)
+    return labelled
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -144,7 +149,7 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
         raise ValueError(f"{path} is truncated, damaged, or not a netCDF-4 file.") from error
     version = dataset.attrs.get(_VERSION_KEY)
     if isinstance(version, int | np.integer) and version <= FORMAT_VERSION:
-        return dataset
+        return _with_names_as_typed(dataset)
     dataset.close()
     if version is None:
         raise ValueError(f"{path} is not a swpjax result: it has no {_VERSION_KEY}.")

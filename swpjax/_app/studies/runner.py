@@ -4,71 +4,111 @@ import collections
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..._methods.verdicts import FAILURES, Status
+from ..._methods.verdicts import DOUBTS, FAILURES, Doubt, Status, warn
 from ..._runtime import devices
 from ..._runtime.progress import progress_bar
 from ..._solve import labelled
 from ..._solve.problem import pose
 from ..._solve.solution import Solution
 from ..._workflows.sweep import Batch
+from .. import cluster
 from . import results
-from .checkpoints import Checkpoints, exclusive
+from .checkpoints import Checkpoints
+from .layout import Layout, lay_out
+from .lock import exclusive
 from .study import Study
+
+
+class Task(NamedTuple):
+    method: int
+    chunk: int
+    span: slice  # the row of members
+
+
+class Plan(NamedTuple):
+    """A study that has passed every check that can be made without running it."""
+
+    study: Study
+    batches: list[Batch]  # one for each method
+    layout: Layout
+    size: int  # of the result, in bytes
+
+    @classmethod
+    def of(cls, study: Study, memory: float, max_size: float) -> "Plan":
+        problems = [
+            pose(study.system, study.packet, study.ts, study.dt, method, study.observables)
+            for method in study.methods.values()
+        ]
+        batches = [Batch.of(x._replace(keep_final=False), study.members, memory) for x in problems]
+        layout = lay_out(study, [_solution(study, batch.result) for batch in batches])
+        member = devices.size_of([variable.values for variable in layout.variables.values()])
+        size = study.members.size * len(batches) * member
+        if size > max_size:
+            raise ValueError(
+                f"The result would take {devices.format_size(size)}, over the limit of "
+                f"{devices.format_size(max_size)}. Sweep or save less, or raise --max-size."
+            )
+        results.rehearse(layout)
+        return cls(study, batches, layout, size)
+
+    @property
+    def tasks(self) -> list[Task]:
+        methods = enumerate(self.batches)
+        return [Task(m, i, batch.span(i)) for m, batch in methods for i in range(batch.chunks)]
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """All that must stay the same for a resumed run to give the unbroken run's numbers."""
+        deciding = "precision", "platform", "device_count", "swpjax_version", "jaxlib_version"
+        return {
+            "result format": results.FORMAT_VERSION,
+            **self.study.fingerprint,
+            **{key.replace("_", " "): self.layout.attributes[key] for key in deciding},
+            "chunk size (see --memory)": [batch.size for batch in self.batches],
+        }
+
+    def __str__(self) -> str:
+        axes = " × ".join(f"{n} {name}" for name, n in self.layout.members.items())
+        return (
+            f"{self.study.members.size} members{f' ({axes})' * bool(axes)} by "
+            f"{', '.join(self.study.methods)}, with {len(self.study.ts)} saves each, in "
+            f"{len(self.tasks)} chunks. The result takes {devices.format_size(self.size)}."
+        )
+
+
+def _solution(study: Study, fields: dict[str, Any]) -> Solution:
+    return Solution(ts=study.ts, method="", **fields)  # pyright: ignore[reportArgumentType]
 
 
 def run(
     study: Study, output: Path, *, memory: float, max_size: float, overwrite: bool, restart: bool
 ) -> None:
     """Compute what is still missing, then write `output`. Only the first process touches files."""
-    problems = [
-        pose(study.system, study.packet, study.ts, study.dt, method)._replace(keep_final=False)
-        for method in study.methods.values()
-    ]
-    batches = [Batch.of(problem, study.members, memory) for problem in problems]
-    size = study.members.size * len(batches) * max(devices.size_of(x.result) for x in batches)
-    if size > max_size:
-        raise ValueError(
-            f"The result would take {devices.format_size(size)}, over the limit of "
-            f"{devices.format_size(max_size)}. Sweep or save less, or raise --max-size."
-        )
-    tasks = [(m, chunk) for m, batch in enumerate(batches) for chunk in range(batch.chunks)]
+    with cluster.together():
+        plan = Plan.of(study, memory, max_size)
+    cluster.require_same("their studies, options or versions", plan.manifest)
     store, leader = Checkpoints(output), jax.process_index() == 0
 
     with contextlib.ExitStack() as stack:
-        done = np.zeros(len(tasks), bool)
-        with _on_all_processes():
+        done = np.zeros(len(plan.tasks), bool)
+        with cluster.together():
             if leader:
                 _check_output(output, overwrite)
                 stack.enter_context(exclusive(output))
                 _check_output(output, overwrite)  # the last holder may just have finished
                 if restart:
                     store.clear()
-                store.begin(_manifest(study, batches))
-                done = np.array([store.has(*task) for task in tasks])
-        done = _from_leader(done)
-        counts = np.array([len(range(study.members.size)[batches[m].span(i)]) for m, i in tasks])
-        if leader and done.any():
-            print(f"Resuming: {counts[done].sum()} of {counts.sum()} runs are already saved.")
-
-        names = list(study.methods)
-        with progress_bar(int(counts.sum()), "", " runs", leader, int(counts[done].sum())) as bar:
-            for task in np.flatnonzero(~done):
-                m, chunk = tasks[task]
-                bar.set_description(names[m], refresh=False)
-                solution = Solution(ts=study.ts, method=names[m], **batches[m].fetch(chunk))  # pyright: ignore
-                with _on_all_processes():
-                    if leader:
-                        store.save(
-                            m, chunk, {k: x for k, (_, x) in labelled.variables(solution).items()}
-                        )
-                bar.update(int(counts[task]))
+                store.begin(plan.manifest)
+                done = np.array([store.has(task.method, task.chunk) for task in plan.tasks])
+        _compute(plan, cluster.largest(done), store if leader else None)
+        cluster.leave()
         if leader:
-            _finish(study, output, store, [(m, i, batches[m].span(i)) for m, i in tasks])
+            _finish(plan, output, store)
 
 
 def _check_output(output: Path, overwrite: bool) -> None:
@@ -79,57 +119,53 @@ def _check_output(output: Path, overwrite: bool) -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
 
 
-def _manifest(study: Study, batches: list[Batch]) -> dict[str, Any]:
-    """All that must stay the same for a resumed run to give the unbroken run's numbers."""
-    environment = results.environment()
-    deciding = "precision", "platform", "device_count", "swpjax_version", "jaxlib_version"
-    return {
-        **study.fingerprint,
-        **{key.replace("_", " "): environment[key] for key in deciding},
-        "chunk size (see --memory)": [batch.size for batch in batches],
-    }
+def _compute(plan: Plan, done: np.ndarray, store: Checkpoints | None) -> None:
+    """Run the tasks that are not `done`. The process that has the `store` saves and reports."""
+    study, tasks = plan.study, plan.tasks
+    counts = np.array([task.span.stop - task.span.start for task in tasks])
+    total, saved = int(counts.sum()), int(counts[done].sum())
+    if store and saved:
+        print(f"Resuming: {saved} of {total} runs are already saved.")
+    with progress_bar(total, "", " runs", store is not None, saved) as bar:
+        for i in np.flatnonzero(~done):
+            method, chunk, _ = tasks[i]
+            bar.set_description(list(study.methods)[method], refresh=False)
+            solution = _solution(study, plan.batches[method].fetch(chunk))
+            with cluster.together():
+                if store:
+                    variables = labelled.variables(solution, study.members.over)
+                    store.save(method, chunk, {name: x.values for name, x in variables.items()})
+            bar.update(int(counts[i]))
 
 
-def _finish(
-    study: Study, output: Path, store: Checkpoints, tasks: list[tuple[int, int, slice]]
-) -> None:
+def _finish(plan: Plan, output: Path, store: Checkpoints) -> None:
+    study, names = plan.study, list(plan.study.methods)
     failures: collections.Counter[tuple[str, int]] = collections.Counter()
+    doubts: collections.Counter[tuple[str, int]] = collections.Counter()
+    doubt = labelled.doubt_name(study.observables, study.members.over)
 
     def pieces() -> Iterator[results.Piece]:
-        for m, chunk, span in tasks:
-            arrays = store.load(m, chunk)
-            codes, counts = np.unique(arrays["status"][arrays["status"] != 0], return_counts=True)
-            for code, count in zip(codes.tolist(), counts.tolist(), strict=True):
-                failures[list(study.methods)[m], code] += count
-            yield m, span, arrays
+        for method, chunk, span in plan.tasks:
+            arrays = store.load(method, chunk)
+            for tally, codes in (failures, arrays["status"]), (doubts, arrays[doubt]):
+                for code, count in zip(*np.unique_counts(codes[codes != 0]), strict=True):
+                    tally[names[method], int(code)] += int(count)
+            yield method, span, arrays
 
     temporary = store.folder / "result.tmp"
     try:
-        results.write(temporary, study, pieces())
+        results.write(temporary, plan.layout, pieces())
         temporary.replace(output)
     finally:
         temporary.unlink(missing_ok=True)
     store.clear()
-    print(f"Wrote {output}: {study.members.size} members by {', '.join(study.methods)}.")
+    print(f"Wrote {output}: {study.members.size} members by {', '.join(names)}.")
     for (name, code), count in failures.items():
         print(f"{count} failed with {name}. {FAILURES[Status(code)]}")
-
-
-def _from_leader(value: np.ndarray) -> np.ndarray:
-    if jax.process_count() == 1:
-        return value
-    from jax.experimental import multihost_utils
-
-    return np.asarray(multihost_utils.broadcast_one_to_all(value)).astype(value.dtype)
-
-
-@contextlib.contextmanager
-def _on_all_processes() -> Iterator[None]:
-    """Let an error of the first process stop the others, which would otherwise wait for it."""
-    try:
-        yield
-    except Exception:
-        _from_leader(np.array(False))
-        raise
-    if not _from_leader(np.array(True)):
-        raise ValueError("Process 0 stopped; see its message.")
+    if doubts:
+        methods = ", ".join(dict.fromkeys(name for name, _ in doubts))
+        reasons = [DOUBTS[flag] for flag in Doubt if any(code & flag for _, code in doubts)]
+        warn(
+            f"{doubts.total()} of {study.members.size * len(names)} runs are in doubt, by "
+            f"{methods}; the result's variable {doubt!r} says which. {' '.join(reasons)}"
+        )

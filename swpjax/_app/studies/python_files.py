@@ -1,7 +1,8 @@
-"""Potentials that a study takes from a Python file."""
+"""Potentials and observables that a study takes from Python files."""
 
 import importlib.util
 import inspect
+import os
 import sys
 import traceback
 import types
@@ -37,7 +38,7 @@ class WithParameters:
         return cls(static[0], dict(zip(static[1], children, strict=True)))
 
 
-def _binder(function: Callable[..., Any]) -> Callable[..., Any]:
+def binder(function: Callable[..., Any]) -> Callable[..., Any]:
     """What gives `function` its parameters, with the signature that follows its x."""
     signature = inspect.signature(function)
     arguments = list(signature.parameters.values())[1:]
@@ -54,23 +55,38 @@ def _binder(function: Callable[..., Any]) -> Callable[..., Any]:
     return bind
 
 
-def load(spec: str, folder: Path) -> tuple[Callable[..., Any], str]:
-    """Run `file.py:name`. Returns what makes the potential from parameters, and the file's text."""
-    file, _, name = spec.rpartition(":")
-    checks.require("potential", bool(file), spec, 'name a function too, as in "surface.py:V"')
-    path = (folder / file).resolve()
-    checks.require("The potential's file", path.is_file(), file, "exist beside the study")
-    source = importlib.util.decode_source(path.read_bytes())
-    # Compiling the text that was read keeps the code and its fingerprint the same.
-    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+class PythonFiles:
+    """The files beside a study, each of which is run once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._loaded: dict[Path, tuple[types.ModuleType, str]] = {}
+
+    def find(self, key: str, spec: str) -> tuple[Callable[..., Any], str]:
+        """What `file.py:name` stands for, and the file's text."""
+        checks.instance(key, spec, str, 'text, such as "file.py:function"')
+        file, _, name = spec.rpartition(":")
+        checks.require(key, bool(file), spec, 'name a function too, as in "file.py:function"')
+        exists = os.path.isfile(self._folder / file)
+        checks.require(f"The file of {key}", exists, file, "exist beside the study")
+        path = (self._folder / file).resolve()
+        if path not in self._loaded:
+            self._loaded[path] = _run(path, file, _MODULE + "_" * len(self._loaded))
+        module, source = self._loaded[path]
+        names = [key for key, value in vars(module).items() if callable(value)]
+        return getattr(module, checks.choice(f"The name in {file}", name, names)), source
+
+
+def _run(path: Path, file: str, name: str) -> tuple[types.ModuleType, str]:
+    module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
     sys.path.append(str(path.parent))
     try:
+        # Compiling the text that was read keeps the code and its fingerprint the same.
+        source = importlib.util.decode_source(path.read_bytes())
         exec(compile(source, path, "exec"), module.__dict__)
     except Exception as error:
         frames = [x for x in traceback.extract_tb(error.__traceback__) if x.filename == str(path)]
         where = f"{file}, line {frames[-1].lineno}" if frames else file
         raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
-    names = [key for key, value in vars(module).items() if callable(value)]
-    found = getattr(module, checks.choice(f"The name in {file}", name, names))
-    return found if isinstance(found, type) else _binder(found), source
+    return module, source

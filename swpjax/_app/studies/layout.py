@@ -1,0 +1,89 @@
+"""What a study's result file holds, as it is known before anything is computed."""
+
+import importlib.metadata
+import platform
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._runtime import checks
+from ..._solve import labelled
+from ..._solve.labelled import Attributes, Variable
+from ..._solve.solution import Solution
+from . import kinds
+from .study import Study
+
+METHOD = "method"
+
+
+class Layout(NamedTuple):
+    attributes: dict[str, str | int]
+    members: dict[str, int]  # the sweep's axes, with their lengths
+    coordinates: dict[str, Variable]
+    variables: dict[str, Variable]  # with the axes, the shape and the dtype of a single member
+
+    @property
+    def dimensions(self) -> dict[str, int]:
+        sizes = {METHOD: len(self.coordinates[METHOD].values), **self.members}
+        for name, (axes, values, _) in (self.coordinates | self.variables).items():
+            for axis, size in zip(axes, values.shape, strict=True):
+                if sizes.setdefault(axis, size) != size:
+                    raise ValueError(f"{name} does not fit the result's axis {axis!r}.")
+        return sizes
+
+
+def environment() -> dict[str, str | int]:
+    """What a run's numbers depend on, besides its study."""
+    packages = "swpjax", "jax", "jaxlib", "equinox", "diffrax", "numpy", "scipy"
+    return {
+        **{f"{name}_version": importlib.metadata.version(name) for name in packages},
+        "python_version": platform.python_version(),
+        "platform": jax.default_backend(),
+        "device": jax.devices()[0].device_kind,
+        "device_count": jax.device_count(),
+        "precision": checks.real_dtype().name,
+    }
+
+
+def lay_out(study: Study, samples: Sequence[Solution]) -> Layout:
+    """`samples` has the shapes of one member's solution by each method."""
+    over, shape = study.members.over, study.members.shape
+    checks.require("An observable's name", METHOD not in study.observables, METHOD, "be another")
+    variables: dict[str, Variable] = {}
+    for sample in samples:
+        for name, variable in labelled.variables(sample, over).items():
+            shapes = variables.setdefault(name, variable).values.shape, variable.values.shape
+            checks.require(f"The shape of {name}", len(set(shapes)) == 1, shapes, "be one for all")
+    for name, variable in variables.items():
+        variables[name] = variable._replace(
+            attributes={**variable.attributes, **_unit(study, name)}
+        )
+
+    units = {name: {"units": unit} for name, unit in (study.units or {}).items()}
+    axes, swept = labelled.sweep_axes(over, len(shape), {METHOD, *variables}, units)
+    coordinates = {
+        METHOD: Variable((METHOD,), np.array(list(study.methods), object), {}),
+        **swept,
+        "time": Variable(("time",), study.ts, _unit(study, "time")),
+        "dof": Variable(("dof",), np.arange(study.packet.dimension), {}),
+    }
+    optional = {
+        "potential_source": study.potential_source,
+        "observables_source": study.observables_source,
+        "unit_system": "atomic" * (study.units is not None),
+    }
+    attributes = {
+        "study": study.text,
+        **environment(),
+        "seed": ", ".join(f"{name}: {seed}" for name, seed in study.seeds.items()) or "none",
+        **{key: value for key, value in optional.items() if value},
+    }
+    return Layout(attributes, dict(zip(axes, shape, strict=True)), coordinates, variables)
+
+
+def _unit(study: Study, name: str) -> Attributes:
+    kind = kinds.RESULT.get(name.removesuffix("_standard_error"))
+    known = kind and study.units is not None and name not in study.observables
+    return {"units": kind.unit} if kind and known else {}
