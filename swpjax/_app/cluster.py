@@ -28,6 +28,8 @@ class Cluster(NamedTuple):
         checks.require("--coordinator", bool(host) and port.isdigit(), address, "be HOST:PORT")
         # That service would catch SIGTERM, and wait for the program to ask about it.
         jax.config.update("jax_enable_preemption_service", False)
+        # A program with collectives that comes from the cache can leave the processes deadlocked.
+        jax.config.update("jax_enable_compilation_cache", False)
         jax.distributed.initialize(
             address,
             count,

@@ -162,7 +162,7 @@ def test_two_unequal_processes_are_stopped_and_resumed(tmp_path, unbroken):
             process.terminate()
         assert [process.wait(60) for process in processes] == [-signal.SIGTERM] * 2
     with two_processes(tmp_path, SLOW_WRITER) as processes:
-        outputs = [process.communicate(timeout=300) for process in processes]
+        outputs = [process.communicate(timeout=150) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
     assert "3 × cpu in 2 processes" in outputs[0][0] and "Resuming" in outputs[0][0]
     result = xr.load_dataset(tmp_path / "result.nc")
