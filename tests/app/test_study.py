@@ -93,6 +93,7 @@ VARIANTS = {
     "UTF-16": TEXT.replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 without a mark": TEXT.encode("utf-16-be"),
     "floats for integers": TEXT.replace("n = 3", "n = 3.0").replace("saves = 5", "saves = 5.0"),
+    "full-width letters": TEXT.replace("morse", "ｍｏｒｓｅ"),
     "capitals": TEXT.replace("morse", "Morse") + "[methods.Semiclassical]\norder = 2.0",
 }
 

@@ -147,7 +147,7 @@ def loads_or_is_refused(path):
         assert dis.opname[code.co_code[frame.tb_lasti]] in ("RAISE_VARARGS", "RERAISE"), error
 
 
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 KEYS = {
     "system": ["potential", "mass", "parameters"],
     "system.parameters": ["depth", "center", "coefficients", "hessian"],

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
@@ -22,9 +23,9 @@ def within(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: it is nested too deeply.") from None
 
 
-def table(value: object) -> Table:
+def table(value: Any) -> Table:
     checks.instance("This", value, dict, "a table")
-    return dict(value)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return dict(value)
 
 
 def keys(value: object, required: Collection[str], optional: Collection[str] = ()) -> Table:
@@ -42,7 +43,7 @@ def keys(value: object, required: Collection[str], optional: Collection[str] = (
 def name(what: str, value: Any, options: Collection[str]) -> str:
     """A name from `options`, in any case and with any separators: "Hénon-Heiles" will do."""
     checks.instance(what, value, str, "a name in quotes")
-    letters = lambda text: "".join(filter(str.isalnum, text.lower().replace("é", "e")))
+    letters = lambda text: "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).lower()))
     spelt = {letters(option): option for option in options}
     return checks.choice(what, spelt.get(letters(value), value), options)
 

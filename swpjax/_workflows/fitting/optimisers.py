@@ -24,7 +24,7 @@ def _unwrapped(solver: Any) -> Any:
     if isinstance(solver, optx.OptaxMinimiser):
         inner = solver.optim
         update = lambda *args, **extra: inner.update(*args, **extra)
-        return optax.GradientTransformationExtraArgs(lambda theta: inner.init(theta), update)
+        return optax.GradientTransformationExtraArgs(lambda params: inner.init(params), update)
     if isinstance(solver, optax.MultiSteps):
         return optax.GradientTransformationExtraArgs(solver.init, solver.update)  # pyright: ignore
     return solver
