@@ -18,6 +18,7 @@ from ._model.states.overlap import overlap
 from ._model.states.packet import WavePacket
 from ._model.states.superposition import Superposition
 from ._model.systems.system import System
+from ._runtime.tuning import tuned_for
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
 from ._workflows.fitting.fit import fit
@@ -65,6 +66,7 @@ __all__ = [
     "solve",
     "spectrum",
     "sweep",
+    "tuned_for",
     "units",
 ]
 

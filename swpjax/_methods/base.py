@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.systems.system import System
 from .._runtime.devices import size_of
+from .._runtime.plan import Plan
 from .verdicts import Code, Status
 
 Observables = Mapping[str, Callable[[Array, Array], Array]]
@@ -25,6 +26,10 @@ class Run(NamedTuple):
     status: Code
     doubt: Code
     standard_error: dict[str, Array] | None = None
+
+
+# The time loop, which takes a working state to the last time.
+March = Callable[[System, Any], Run]
 
 
 class Method(eqx.Module):
@@ -60,22 +65,20 @@ class Method(eqx.Module):
 
     # The hooks below are not part of the public interface.
 
+    # Whether a step of length zero leaves the state as it is.
+    _pauses: ClassVar[bool] = False
+    # Whether the working state is a tile of samples.
+    _sampled: ClassVar[bool] = False
+
     def _doubt(self, system: System, state: Any) -> Code:
         """The method's own reasons for `Doubt` about the run that ended in `state`."""
         return jnp.int32(0)
-
-    def _flattens(self) -> bool:
-        """Whether to spare a run that saves after every step its inner loop.
-
-        The first save then follows a step of length zero, which must leave the state as it is.
-        """
-        return False
 
     def _stepper(self, system: System, state: Any, dt: Float[Array, ""]) -> Callable[[Any], Any]:
         """`step` for many steps of one length, so that a method can prepare them once."""
         return lambda state: self.step(system, state, dt)
 
-    def _run(self, system: System, start: Any, march: Callable[[System, Any], Run]) -> Run:
+    def _run(self, system: System, start: Any, march: March, plan: Plan) -> Run:
         """The whole run, given the time loop `march`, which a method may call on parts."""
         return march(system, self.init(system, start))
 

@@ -1,7 +1,7 @@
 """Kick–drift–kick splitting, which every trajectory method shares."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from .._model.systems.system import System
 from .._numerics import composition
 from .._runtime import checks
-from .._runtime.transforms import tracing
 from .base import Method
 
 
@@ -20,6 +19,8 @@ class Splitting(Method):
     The drift ends by evaluating the forces at its new position and keeps them in the state, so
     the kicks on either side of a step's end, and the energy there, share one evaluation.
     """
+
+    _pauses: ClassVar[bool] = True
 
     order: int = eqx.field(static=True)
 
@@ -31,10 +32,6 @@ class Splitting(Method):
 
     @abc.abstractmethod
     def _drift(self, system: System, state: Any, h: Float[Array, ""]) -> Any: ...
-
-    def _flattens(self) -> bool:
-        # In a plain call XLA makes a small packet's inner loop one kernel, which is faster still.
-        return tracing()
 
     def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
         drift = lambda state, h: self._drift(system, state, h)

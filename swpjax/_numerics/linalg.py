@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
+from .._runtime.control import repeat
 from .._runtime.transforms import precise
 
 
@@ -75,7 +76,7 @@ def _eliminate(X: Inexact[Array, "d k"]) -> tuple[Inexact[Array, "d k"], Inexact
         row = (row * (1 / pivot))[None, :]
         return jnp.where(jnp.arange(len(X))[:, None] == k, row, X - column[:, None] * row), pivot
 
-    return (X / X[0, 0], X[0, :1]) if len(X) == 1 else lax.scan(clear, X, jnp.arange(len(X)))
+    return (X / X[0, 0], X[0, :1]) if len(X) == 1 else repeat(clear, X, len(X))
 
 
 def accretive_solve(X: Float[Array, "d d"], Y: Float[Array, "d k"]) -> Float[Array, "d k"]:

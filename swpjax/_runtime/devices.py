@@ -1,4 +1,4 @@
-"""How much work a device takes at once, and how work is spread over devices."""
+"""Spreading work over devices, and taking it a tile at a time."""
 
 import contextlib
 import functools
@@ -13,67 +13,62 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
 
-
-class Tuning(NamedTuple):
-    tile: int  # numbers of state that go through the whole time loop together
-    fold: int  # slices added elementwise before a sum
-    lanes: int  # the fewest small members to put on the last axis of a tile; 0 for never
-    chunk: float  # bytes of state times steps in one call: a second or so of work
-
-
-# A CPU wants a tile that stays in its cache, and XLA's CPU reductions are slow, so sums are
-# mostly done as elementwise additions. An accelerator wants one large tile and few launches.
-CPU = Tuning(tile=2**13, fold=8, lanes=64, chunk=1e10)
-ACCELERATOR = Tuning(tile=2**26, fold=1, lanes=0, chunk=1e12)
+from . import checks
+from .tuning import default_device
 
 _AXIS = "swpjax"
 
-
-def tuning() -> Tuning:
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
-
-
-def _fold(terms: Float[Array, "... n"]) -> Float[Array, "... m"]:
-    parts = jnp.split(terms, math.gcd(tuning().fold, terms.shape[-1]), axis=-1)
-    while len(parts) > 1:
-        parts = [left + right for left, right in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0]
+# The devices that share some work: a mesh that the user has set, or one of the library's own.
+Team = Mesh | AbstractMesh
 
 
-def row_sums(tree: Any) -> Any:
-    """Each array summed over its last axis, in the way that is fastest on this platform.
+def team_for(inputs: PyTree) -> Team | None:
+    """The devices that a call with these inputs may use, or None if it has only one.
 
-    The arrays must agree in that axis. After a first fold they share one buffer and one sum.
+    Those are all of them, unless the user has set a mesh or a default device, or placed an input.
     """
-    leaves, structure = jax.tree.flatten(tree)
-    folded = [_fold(x) for x in leaves]
-    sums = _fold(jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in folded])).sum(-1)
-    pieces = jnp.split(sums, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
-    return structure.unflatten(y.reshape(x.shape[:-1]) for x, y in zip(leaves, pieces, strict=True))
+    if jax.device_count() == 1:
+        return None
+    if not (mesh := jax.sharding.get_abstract_mesh()).empty:
+        return mesh
+    for leaf in jax.tree.leaves(inputs):
+        leaf = leaf.to_concrete_value() if checks.is_traced(leaf) else leaf
+        if isinstance(leaf, jax.Array) and not checks.is_traced(leaf) and leaf.committed:
+            return getattr(leaf.sharding, "mesh", None)
+    return None if default_device() else _all_devices()
 
 
-def available() -> int:
+@functools.cache
+def _all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
+
+
+def count(team: Team | None) -> int:
     """How many devices work can be spread over: one, inside work that is already spread."""
-    return 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
+    return 1 if team is None or jax.sharding.get_abstract_mesh().manual_axes else team.size
 
 
 class Layout(NamedTuple):
     """Equal shares of some items for the devices, each taken in tiles of equal width."""
 
-    devices: int
+    team: Team | None
     share: int
     width: int
 
     @classmethod
-    def of(cls, items: int, widest: int, spread: bool) -> "Layout":
-        devices = available() if spread else 1
-        share = math.ceil(items / devices)
+    def of(cls, items: int, widest: int, team: Team | None) -> "Layout":
+        team = team if count(team) > 1 else None
+        share = math.ceil(items / count(team))
         width = math.ceil(share / math.ceil(share / max(1, widest)))
         # Whole vectors spare each inner loop its remainder.
-        return cls(devices, share, width if width < 32 else min(share, width + -width % 8))
+        return cls(team, share, width if width < 32 else min(share, width + -width % 8))
+
+    @property
+    def devices(self) -> int:
+        return self.team.size if self.team else 1
 
     @property
     def tiles(self) -> int:
@@ -103,29 +98,30 @@ def map_tiles(function: Callable[[Any], Any], items: Any, layout: Layout) -> Any
     )
 
 
-def spread(work: Callable[[Any, Any], Any], shared: Any, items: Any, devices: int) -> Any:
+def spread(work: Callable[[Any, Any], Any], shared: Any, items: Any, team: Team | None) -> Any:
     """Run `work(shared, part)` on each device for its part of `items`, along leading axes.
 
     An array that came out of an earlier spread belongs to the mesh, and JAX can lose track of it
     if `work` only closes over it. So the user's arrays go in `shared`.
     """
-    if devices == 1:
+    if team is None:
         return work(shared, items)
     arrays, rest = eqx.partition(shared, eqx.is_array)
-    # A process can read only its own devices, so across processes each gets the whole result.
-    gather = jax.process_count() > 1
+    # A process can read only its own devices, so across processes each gets the whole result. So
+    # does each device of a user's mesh, whose rules for sharded arrays may be strict.
+    axes = team.axis_names
+    whole = jax.process_count() > 1 or axes != (_AXIS,)
+    split = PartitionSpec() if whole else PartitionSpec(axes)
 
     def local(arrays: Any, part: Any) -> Any:
-        result = work(eqx.combine(arrays, rest), part)
-        return lax.all_gather(result, _AXIS, tiled=True) if gather else result
+        if not whole:
+            return work(eqx.combine(arrays, rest), part)
+        own = lambda x: x.reshape(team.size, -1, *x.shape[1:])[lax.axis_index(axes)]
+        result = work(eqx.combine(arrays, rest), jax.tree.map(own, part))
+        return lax.all_gather(result, axes, tiled=True)
 
-    return jax.shard_map(
-        local,
-        mesh=Mesh(np.array(jax.devices()), (_AXIS,)),
-        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-        out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
-        check_vma=False,
-    )(arrays, items)
+    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+    return jax.shard_map(local, mesh=team, check_vma=False, **specs)(arrays, items)
 
 
 def size_of(tree: Any) -> int:

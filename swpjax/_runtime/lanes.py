@@ -1,11 +1,11 @@
-"""`vmap` with the members on the last axis, where a CPU's vector lanes run along them.
+"""`vmap` with the members on the last axis, where a CPU's vector lanes and a GPU's threads run.
 
 `jax.vmap` puts the members first, so the innermost loops run over a packet's two or three
 coordinates and cannot be vectorised. This interpreter evaluates the same program with a last
 axis for the members, and writes small sums and matrix products out as elementwise operations.
 It reaches into the user's potential too. Whatever it has no rule for goes through `jax.vmap`.
 
-It discards custom derivative rules, so it is only for programs that are not differentiated.
+It would discard custom derivative rules, so derivatives are taken through `jax.vmap` instead.
 """
 
 import functools
@@ -18,7 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from .staging import Staged, equations, stage, two_ways, varying_axes
 
 # Sums of more terms than this are left to XLA's own reductions and matrix products.
 _MOST_TERMS = 40
@@ -214,23 +216,30 @@ def _terms(array: Any, axes: Sequence[int]) -> list[Any]:
 
 def _looks_across_members(jaxpr: Jaxpr) -> bool:
     """Whether Equinox or diffrax decide a branch for all members at once, which needs `vmap`."""
-    own = any(equation.primitive.name.startswith("unvmap") for equation in jaxpr.eqns)
-    return own or any(map(_looks_across_members, subjaxprs(jaxpr)))
+    return any(equation.primitive.name.startswith("unvmap") for equation in equations(jaxpr))
 
 
 def vmap(function: Callable[..., Any], axis: int = 0) -> Callable[..., Any]:
     """`jax.vmap(function, axis, axis)`, for a function of pytrees of arrays."""
 
-    def mapped(*members: Any) -> Any:
-        inputs = jax.tree.map(lambda x: jnp.moveaxis(x, axis, -1), members)
-        member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), inputs)
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*member)
-        if _looks_across_members(program.jaxpr):
-            return jax.vmap(function, axis, axis)(*members)
-        leaves = jax.tree.leaves(inputs)
+    def by_vmap(staged: Staged, *members: Any) -> Any:
+        return jax.vmap(staged, axis, axis)(*members)
+
+    def in_lanes(staged: Staged, *members: Any) -> Any:
+        leaves = [jnp.moveaxis(x, axis, -1) for x in jax.tree.leaves(members)]
         interpreter = _Interpreter(leaves[0].shape[-1])
-        results = interpreter.run(program, [*map(_Lanes, leaves)])
+        results = interpreter.run(staged, [*map(_Lanes, leaves)])
         results = [jnp.moveaxis(interpreter.wide(x), -1, axis) for x in results]
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return jax.tree.unflatten(jax.tree.structure(staged.result), results)
+
+    def mapped(*members: Any) -> Any:
+        # The types that a user's `shard_map` gives its arrays are more than the interpreter knows.
+        if varying_axes(members):
+            return jax.vmap(function, axis, axis)(*members)
+        one = lambda x: jax.ShapeDtypeStruct(tuple(np.delete(x.shape, axis).tolist()), x.dtype)
+        staged = stage(function, *jax.tree.map(one, members))
+        if _looks_across_members(staged.jaxpr) or varying_axes(staged):
+            return by_vmap(staged, *members)
+        return two_ways(in_lanes, by_vmap)(staged, *members)
 
     return mapped

@@ -1,76 +1,206 @@
-"""The one time loop."""
+"""The one time loop, in the shapes that a `Plan` can ask for."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int, PyTree
 
+from .._runtime.control import select
+from .._runtime.plan import Loop, Plan, block_length, without_branches
+from .._runtime.staging import Staged, alike, equations, stage, two_ways
 from .schedule import Schedule
 
-Step = Callable[[Any], Any]
+Time = Float[Array, ""]
+# Functions of a state, and of the time in the middle of the step or at the save.
+Step = Callable[[PyTree, Time], PyTree]
+Save = Callable[[PyTree, Time], PyTree]
+
+
+class Leg(NamedTuple):
+    """Steps toward a save time. A leg of zeros is idle."""
+
+    left: Int[Array, ""]  # the steps that are still to be taken before that time
+    h: Time | None  # their length, unless all steps are equal
+    end: Time
 
 
 def march(
-    stepper: Callable[[Array], Step], save: Callable[[Any], Any], state: Any, plan: Schedule
-) -> tuple[Any, Any]:
+    stepper: Callable[[Time], Step], save: Save, state: PyTree, times: Schedule, plan: Plan
+) -> tuple[PyTree, PyTree]:
     """The last state, and `save` of the state at each save time.
 
-    `stepper(h)` is the function that takes a step of length h. Where a derivative may be asked
-    for, states are kept only every √steps steps, and the reverse pass recomputes those between.
+    `stepper(h)` is the function that takes a step of length h.
     """
-    even = stepper(plan.dt) if plan.dt.ndim == 0 else None
-    block = math.isqrt(len(plan.steps) * (plan.room or 0)) + 1
-    recomputed = _recomputed if plan.room else lambda function: function
+    state = alike(state, times)
+    if not plan.transformed and plan.loop.kind == "counted":
+        return _counted(stepper, save, state, times)
 
-    def leg(state: Any, xs: tuple[Array, Array | None]) -> tuple[Any, Any]:
-        count, h = xs
-        step = even or stepper(h)  # pyright: ignore[reportArgumentType]
-
-        def maybe_step(state: Any, left: Array) -> tuple[Any, None]:
-            return lax.cond(left > 0, step, lambda state: state, state), None
-
-        if plan.flat:
-            state = recomputed(step)(state)
-        elif plan.room is None:
-            state = lax.fori_loop(0, count, lambda _, state: step(state), state)
-        else:
-            left = count - jnp.arange(plan.room, dtype=count.dtype)
-            state, _ = _scan(recomputed(maybe_step), state, left, block)
-        return state, recomputed(save)(state)
-
-    legs = plan.steps, None if even else plan.dt
-    state, saves = _scan(leg, state, legs, block // plan.room if plan.room else 0)
-    if plan.saved is not None:
-        saves = jax.tree.map(lambda x: x[plan.saved], saves)
-    return _no_derivative((state, saves)) if plan.traced else (state, saves)
+    # Traced once, the physics serves both the plain loop and the one for derivatives.
+    state, stepper, operations = _staged(stepper, state, jnp.zeros_like(times.ts[0]))
+    save = stage(save, state, times.ts[0])
+    block = block_length(operations + sum(1 for _ in equations(save.jaxpr)))
+    plain = functools.partial(_run, plan.loop, block, False)
+    if not plan.transformed:
+        return plain(stepper, save, state, times)
+    differentiable = functools.partial(_run, plan.loop_for_derivatives, block, True)
+    return two_ways(plain, differentiable)(stepper, save, state, times)
 
 
-@jax.custom_jvp
-def _no_derivative(result: Any) -> Any:
-    return result
+def _staged(
+    stepper: Callable[[Time], Step], state: PyTree, time: Time
+) -> tuple[PyTree, Partial, int]:
+    """The state in the types that a step gives it, the stepper as a pytree, and its operations."""
+    steps = []
+
+    def prepare(h: Time) -> list[Array]:
+        step = stepper(h)
+        steps.append(stage(lambda state, t: alike(step(state, t), state), state, time))
+        return jax.tree.leaves(steps[0])
+
+    prepared = stage(prepare, time)
+    # A Python number in a user's state takes the type of what is added to it.
+    promote = lambda x, y: jnp.asarray(x, y.dtype) if jax.typeof(x).weak_type else x
+    promoted = jax.tree.map(promote, state, steps[0].result)
+    dtypes = lambda tree: [*map(jnp.result_type, jax.tree.leaves(tree))]
+    if dtypes(promoted) != dtypes(state):
+        return _staged(stepper, promoted, time)
+    structure = jax.tree.structure(steps[0])
+
+    def rebuild(prepared: Staged, h: Time) -> Step:
+        return structure.unflatten(prepared(h))
+
+    return promoted, Partial(rebuild, prepared), sum(1 for _ in equations(steps[0].jaxpr))
 
 
-@_no_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "ts and dt must not be traced in a run that is differentiated, as they set its number of "
-        "steps. Under jit, make ts with NumPy (np.linspace), or close over it."
-    )
+def _run(
+    loop: Loop | None,
+    block: int,
+    checkpoints: bool,
+    stepper: Callable[[Time], Step],
+    save: Save,
+    state: PyTree,
+    times: Schedule,
+) -> tuple[PyTree, PyTree]:
+    if loop is None:
+        raise TypeError(
+            "ts and dt must not be traced in a run that is differentiated, as they set its number "
+            "of steps. Under jit, make ts with NumPy (np.linspace), or close over it."
+        )
+    if loop.kind == "counted":
+        return _counted(stepper, save, state, times)
+    # For reverse mode, states are kept only every √steps steps, and those between are recomputed.
+    stride = math.isqrt((loop.legs or len(times.ts)) * loop.room) + 1 if checkpoints else 0
+    form = _flat if loop.kind == "flat" else functools.partial(_fixed, loop)
+    return form(stepper, save, state, times, Blocks(block, stride))
 
 
-def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.checkpoint(function, prevent_cse=False)
+def _leg_stepper(stepper: Callable[[Time], Step], dt: Array) -> Callable[[Leg], Callable]:
+    """For a leg, the step that has `left` steps to go. Equal steps are prepared only once."""
+    even = stepper(dt) if dt.ndim == 0 else None
+
+    def for_leg(leg: Leg) -> Callable[[PyTree, Array], PyTree]:
+        step, h = (even, dt) if leg.h is None else (stepper(leg.h), leg.h)
+        return lambda state, left: alike(step(state, leg.end - (left - 0.5) * h), state)  # pyright: ignore
+
+    return for_leg
 
 
-def _scan(body: Callable[[Any, Any], Any], state: Any, xs: Any, block: int) -> tuple[Any, Any]:
-    """`lax.scan`, with a checkpoint every `block` rounds. The last block is filled with zeros."""
-    length = len(jax.tree.leaves(xs)[0])
-    if not 1 < block < length:
-        return lax.scan(body, state, xs)
-    xs = jax.tree.map(lambda x: jnp.pad(x, (0, -length % block)).reshape(-1, block), xs)
-    state, ys = lax.scan(_recomputed(lambda state, xs: lax.scan(body, state, xs)), state, xs)
-    return state, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:length], ys)
+def _intervals(times: Schedule) -> Leg:
+    return Leg(times.steps, times.dt if times.dt.ndim else None, times.ts)
+
+
+def _counted(
+    stepper: Callable[[Time], Step], save: Save, state: PyTree, times: Schedule
+) -> tuple[PyTree, PyTree]:
+    for_leg = _leg_stepper(stepper, times.dt)
+
+    def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PyTree]:
+        step = for_leg(leg)
+        state = lax.fori_loop(0, leg.left, lambda i, state: step(state, leg.left - i), state)
+        return state, save(state, leg.end)
+
+    return lax.scan(run_leg, state, _intervals(times))
+
+
+class Blocks(NamedTuple):
+    """How the rounds of a loop of known length are grouped."""
+
+    unrolled: int  # written out in a row
+    checkpointed: int  # between two stored states; zero if no derivative is taken
+
+    def recomputed(self, function: Callable) -> Callable:
+        return jax.checkpoint(function, prevent_cse=False) if self.checkpointed else function
+
+    def scan(self, body: Callable, state: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
+        """`lax.scan` in these groups. The last group is filled up with rounds of zeros."""
+        length = len(jax.tree.leaves(xs)[0])
+        unroll = math.ceil(length / math.ceil(length / self.unrolled))
+        group = unroll * math.ceil(self.checkpointed / unroll)
+        inner = lambda state, xs: lax.scan(body, state, xs, unroll=unroll)
+        fill = lambda x, multiple: jnp.pad(x, (0, -length % multiple))
+        if 1 < group < length:
+            xs = jax.tree.map(lambda x: fill(x, group).reshape(-1, group), xs)
+            state, ys = lax.scan(self.recomputed(inner), state, xs)
+            return state, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:length], ys)
+        state, ys = inner(state, jax.tree.map(lambda x: fill(x, unroll), xs))
+        return state, jax.tree.map(lambda y: y[:length], ys)
+
+
+def _flat(
+    stepper: Callable[[Time], Step], save: Save, state: PyTree, times: Schedule, blocks: Blocks
+) -> tuple[PyTree, PyTree]:
+    def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PyTree]:
+        h = leg.left * (times.dt if leg.h is None else leg.h)
+        state = blocks.recomputed(lambda state: stepper(h)(state, leg.end - h / 2))(state)
+        return state, blocks.recomputed(save)(state, leg.end)
+
+    return blocks.scan(run_leg, state, _intervals(times))
+
+
+def _fixed(
+    loop: Loop,
+    stepper: Callable[[Time], Step],
+    save: Save,
+    state: PyTree,
+    times: Schedule,
+    blocks: Blocks,
+) -> tuple[PyTree, PyTree]:
+    first = jax.tree.map(lambda y: y[None], save(state, times.ts[0]))
+    if not loop.legs:
+        return state, first
+    for_leg, room = _leg_stepper(stepper, times.dt), loop.room
+
+    def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PyTree]:
+        step = for_leg(leg)
+
+        def step_or_idle(state: PyTree, left: Array) -> tuple[PyTree, None]:
+            if without_branches():
+                return select(left > 0, step(state, jnp.maximum(left, 1)), state), None
+            return lax.cond(left > 0, step, lambda state, _: state, state, left), None
+
+        left = leg.left - jnp.arange(room, dtype=leg.left.dtype)
+        state, _ = blocks.scan(blocks.recomputed(step_or_idle), state, left)
+        return state, blocks.recomputed(save)(state, leg.end)
+
+    legs, saved = _cut(jax.tree.map(lambda x: x[1:], _intervals(times)), loop)
+    per_leg = Blocks(max(1, blocks.unrolled // room), blocks.checkpointed // room)
+    state, saves = per_leg.scan(run_leg, state, legs)
+    return state, jax.tree.map(lambda y0, y: jnp.concatenate([y0, y[saved]]), first, saves)
+
+
+def _cut(intervals: Leg, loop: Loop) -> tuple[Leg, Array | slice]:
+    """The legs of the intervals, and which of them end at a save time."""
+    if loop.legs == len(intervals.left):
+        return intervals, slice(None)
+    counts = -(-intervals.left // loop.room)
+    ends = jnp.cumsum(counts)
+    owner = jnp.searchsorted(ends, jnp.arange(loop.legs), side="right")
+    legs = jax.tree.map(lambda x: x[owner], intervals)
+    taken = (jnp.arange(loop.legs) - (ends - counts)[owner]) * loop.room
+    return legs._replace(left=legs.left - taken.astype(legs.left.dtype)), ends - 1

@@ -16,7 +16,8 @@ from .._model.states.state import State, check_single
 from .._model.systems.system import BoundSystem, System, check_system
 from .._runtime import checks, devices
 from .._runtime.functions import call_traced, check_indexing
-from .loop import march
+from .._runtime.plan import Plan
+from .loop import Step, march
 from .schedule import Schedule, schedule
 from .solution import Solution
 
@@ -29,6 +30,7 @@ class Problem(NamedTuple):
     system: System
     start: Any
     schedule: Schedule
+    plan: Plan
     method: Method
     observables: Observables
     record: Callable[[Any, Any], Any] | None  # what to keep, of the first and the present state
@@ -61,8 +63,10 @@ def pose(
     record = None
     if save_states:
         record = jax.tree_util.Partial(_record, save_states if callable(save_states) else None)
-    plan = schedule(ts, dt, method._flattens())
-    return Problem(system, packet, plan, method, dict(observables), record)
+    times = schedule(ts, dt)
+    plan = Plan.of(times.steps, pauses=method._pauses, sampled=method._sampled)
+    plan = plan.across_devices((system, packet, method)) if method._sampled else plan
+    return Problem(system, packet, times, plan, method, dict(observables), record)
 
 
 def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:
@@ -71,7 +75,7 @@ def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:
 
 def run(problem: Problem) -> Solution:
     """Solve `problem`. Failures are reported in the status."""
-    method, start, plan = problem.method, problem.start, problem.schedule
+    method, start, ts = problem.method, problem.start, problem.schedule.ts
     system, valid = problem.system, jnp.array(True)
     observables = {
         name: functools.partial(call_traced, f"observables[{name!r}]", f)
@@ -79,7 +83,7 @@ def run(problem: Problem) -> Solution:
     }
     # A user's method may go on from a state of its own kind, of which nothing is known.
     if isinstance(start, State):
-        system = BoundSystem(system, start.dimension, differentiable=plan.room is not None)
+        system = BoundSystem(system, start.dimension)
         valid = system.valid() & start._valid()
         for name, f in observables.items():
             check_indexing(f"observables[{name!r}]", f, start.dimension, arguments=2)
@@ -88,21 +92,24 @@ def run(problem: Problem) -> Solution:
         first = method.export(system, state) if problem.record else None
         unpack = None
 
-        def save(state: Any) -> tuple[Array, Any]:
+        def save(state: Any, t: Array) -> tuple[Array, Any]:
             nonlocal unpack
             # One row for all the means costs the loop one write, however many there are.
             row, unpack = ravel_pytree(method.measure(system, state, observables))
             return row, problem.record and problem.record(first, method.export(system, state))
 
-        stepper = functools.partial(method._stepper, system, state)
-        last, (rows, states) = march(stepper, save, state, plan)
+        def stepper(h: Array) -> Step:
+            step = method._stepper(system, state, h)
+            return lambda state, t: step(state)
+
+        last, (rows, states) = march(stepper, save, state, problem.schedule, problem.plan)
         saves = jax.vmap(unpack)(rows)  # pyright: ignore[reportArgumentType]
         verdict = method.status(system, last), method._doubt(system, last)
         return Run(saves, states, method.export(system, last), *verdict)
 
-    result = method._run(system, start, run_from)
+    result = method._run(system, start, run_from, problem.plan)
     devices.check_fits(
-        f"The history of {len(plan.ts)} save times",
+        f"The history of {len(ts)} save times",
         devices.size_of((result.saves, result.states)),
         "Save fewer times, or keep less of each state with save_states=function.",
     )
@@ -110,7 +117,7 @@ def run(problem: Problem) -> Solution:
     status = status_if((status == Status.OK) & ~_finite(result.saves), Status.NOT_FINITE, status)
     status = status_if(~valid, Status.BAD_INPUT, status)
     return Solution(
-        plan.ts,
+        ts,
         *(result.saves[name] for name in STANDARD),
         observables={name: result.saves[name] for name in observables},
         standard_error=result.standard_error,

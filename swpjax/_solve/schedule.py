@@ -1,36 +1,27 @@
 """Cutting the intervals between save times into steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from .._runtime import checks
-from .._runtime.transforms import tracing
 
 _MOST_STEPS = 2**31 - 1
 
 
 class Schedule(NamedTuple):
-    """Legs of equal steps, with a measurement after each. The first leg has no steps."""
+    """The equal steps that lead up to each save time. None lead up to the first."""
 
     ts: Float[Array, " saves"]
-    dt: Float[Array, "*legs"]  # a single number if all steps are equal
-    steps: Int[Array, " legs"]
-    # Reverse mode needs loops of fixed length. For it, all legs have room for this many steps,
-    # a long interval takes several legs, and `saved` lists the legs that end at a save time.
-    room: int | None = None
-    saved: Int[Array, " saves"] | None = None
-    traced: bool = False  # whether the number of steps is unknown until the run
-    flat: bool = False  # whether each leg is run as one step, of length zero if it has none
+    dt: Float[Array, "*saves"]  # a single number if all steps are equal
+    steps: Int[Array, " saves"]
 
 
-def schedule(ts: Any, dt: Any, flatten: bool) -> Schedule:
-    """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None.
-
-    With `flatten`, a schedule that saves after every step is made `flat`.
-    """
+def schedule(ts: ArrayLike, dt: ArrayLike | None) -> Schedule:
+    """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None."""
     # Times stored in float32 are that much less even, also where the run is in float64.
     single = getattr(ts, "dtype", None) == np.float32
     ts = checks.finite("ts", ts)
@@ -59,19 +50,6 @@ def schedule(ts: Any, dt: Any, flatten: bool) -> Schedule:
         even = (ts[-1] - ts[0]) / count.sum()
         if abs(ts[0] + even * count.cumsum() - ts).max() <= rounding:
             step = np.asarray(even)
-    flat = flatten and not traced and len(gaps) > 1 and bool(count.max() == 1)
-    if step.ndim or flat:
-        step = xp.concatenate([xp.zeros(1), xp.broadcast_to(step, gaps.shape)])
-    plan = Schedule(ts, step, count, traced=traced, flat=flat)  # pyright: ignore[reportArgumentType]
-    return _in_fixed_legs(plan) if tracing() and not traced else plan
-
-
-def _in_fixed_legs(plan: Schedule) -> Schedule:
-    """Cut the intervals into legs of at most the mean interval, which at most doubles them."""
-    room = max(1, -(-int(plan.steps.sum()) // max(1, len(plan.steps) - 1)))
-    legs = np.maximum(-(-plan.steps // room), 1)
-    saved = np.cumsum(legs) - 1
-    count = np.full(legs.sum(), room, np.int32)
-    count[saved] = plan.steps - (legs - 1) * room
-    step = np.repeat(plan.dt, legs) if plan.dt.ndim else plan.dt
-    return plan._replace(dt=step, steps=count, room=room, saved=saved if legs.max() > 1 else None)
+    if step.ndim:
+        step = xp.concatenate([xp.zeros(1), step])
+    return Schedule(ts, step, count)  # pyright: ignore[reportArgumentType]

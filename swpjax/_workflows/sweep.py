@@ -14,8 +14,9 @@ from .._model import parameters
 from .._model.parameters import Part
 from .._model.systems.system import System
 from .._runtime import checks, devices, lanes
+from .._runtime.plan import Chunking
 from .._runtime.progress import progress_bar
-from .._runtime.transforms import compiled, tracing
+from .._runtime.transforms import compiled
 from .._solve.problem import Problem, pose, run
 from .._solve.solution import Solution
 from .._solve.solve import warn_of_doubts, warn_of_phase
@@ -60,7 +61,7 @@ def sweep(
         "Save fewer times, or use `swpjax run`, which writes to disk as it goes.",
         limit=devices.host_memory(),
     )
-    at_once = tracing() or (batch.chunks == 1 and not progress)
+    at_once = problem.plan.transformed or (batch.chunks == 1 and not progress)
     fields = batch.run(0, shape) if at_once else _gather(batch, progress)
     ts, values = jax.device_put((problem.schedule.ts, tuple(batch.members.over.values())))
     name = type(problem.method).__name__
@@ -75,28 +76,23 @@ class Batch(NamedTuple):
 
     problem: Problem
     members: Members
-    size: int  # members in a chunk
-    layout: devices.Layout
-    in_lanes: bool  # whether the members of a tile go on the last axis
+    chunking: Chunking
     result: dict[str, Any]  # the shapes of one member's fields
 
     @classmethod
     def of(cls, problem: Problem, members: Members, memory: float) -> "Batch":
         memory = float(checks.positive("memory", memory))
+        plan = problem.plan.across_devices((problem, members.values))
         first = [values[0] for values in members.values]
         result, state = _describe.shapes(problem, members.parts, first)
-        tuning, footprint, spread = devices.tuning(), devices.size_of(state), devices.available()
-        # XLA holds a result in about three copies while it rearranges it.
-        by_memory = memory / (3 * devices.size_of(result) + footprint)
-        steps = 1 if tracing() else max(1, int(problem.schedule.steps.sum()))
-        largest = max(spread, int(min(by_memory, spread * tuning.chunk / (footprint * steps))))
-        size = members.size if tracing() else math.ceil(members.size / -(-members.size // largest))
-        # A packet's step is many short loops and touches part of its state, so it likes more.
-        widest = 4 * tuning.tile * checks.real_dtype().itemsize // footprint
-        in_lanes = tuning.lanes > 0 and widest >= 16 and size >= 8 * spread and not tracing()
-        # Too few members to go round are run in turn, which lets each use all devices itself.
-        layout = devices.Layout.of(size, max(widest, tuning.lanes * in_lanes), size >= spread)
-        return cls(problem, members, size, layout, in_lanes, result)
+        steps = 1 if plan.transformed else int(problem.schedule.steps.sum())
+        sizes = devices.size_of(state), devices.size_of(result)
+        return cls(problem, members, plan.chunks(members.size, steps, *sizes, memory), result)
+
+    @property
+    def size(self) -> int:
+        """The members in a chunk."""
+        return self.chunking.size
 
     @property
     def chunks(self) -> int:
@@ -105,7 +101,7 @@ class Batch(NamedTuple):
     @property
     def places(self) -> int:
         """The members in a chunk, once it is filled up to give the devices equal shares."""
-        return self.layout.devices * self.layout.share
+        return self.chunking.layout.devices * self.chunking.layout.share
 
     def span(self, chunk: int) -> slice:
         return slice(chunk * self.size, min((chunk + 1) * self.size, self.members.size))
@@ -114,9 +110,7 @@ class Batch(NamedTuple):
         """The fields of a chunk's members, in this shape. Spare places repeat the last member."""
         span = self.span(chunk)
         values = self.members.take(np.minimum(span.start + np.arange(self.places), span.stop - 1))
-        return _run_chunk(
-            self.problem, self.members.parts, values, self.layout, self.in_lanes, shape
-        )
+        return _run_chunk(self.problem, self.members.parts, values, self.chunking, shape)
 
     def fetch(self, chunk: int) -> dict[str, Any]:
         """The fields of a chunk's members, in a row and on the host."""
@@ -143,10 +137,11 @@ def _run_chunk(
     problem: Problem,
     parts: tuple[Part, ...],
     values: list[Any],
-    layout: devices.Layout,
-    in_lanes: bool,
+    chunking: Chunking,
     shape: tuple[int, ...],
 ) -> dict[str, Any]:
+    _, layout, in_lanes = chunking
+
     def run_device(problem: Problem, members: tuple[Any, list[Any]]) -> dict[str, Any]:
         run_member = lambda member: run(_member(problem, parts, member[1]))._members()
         if layout.width == 1:  # without `vmap`, under which a branch would run both sides
@@ -157,7 +152,7 @@ def _run_chunk(
 
     # The numbering gives the members an axis even in a study that sweeps nothing.
     members = jnp.arange(layout.devices * layout.share), values
-    fields = devices.spread(run_device, problem, members, layout.devices)
+    fields = devices.spread(run_device, problem, members, layout.team)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(*shape, *x.shape[1:]), fields)
 
 

@@ -7,7 +7,7 @@ from scipy.stats import qmc
 
 import swpjax as swp
 from swpjax._numerics import sobol
-from swpjax._runtime import devices
+from swpjax._runtime import tuning
 
 PACKET = swp.WavePacket(0.25, -1.0, 0.01, 10)
 MOMENTS = {"zz": lambda x, p: jnp.outer(jnp.append(x, p), jnp.append(x, p))}
@@ -149,7 +149,7 @@ def test_an_accelerators_tiles_give_the_same_numbers(monkeypatch):
         return many.position, many.standard_error["position"], many.final.q
 
     on_cpu = everything()
-    monkeypatch.setattr(devices, "CPU", devices.ACCELERATOR)
+    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
     for actual, expected in zip(everything(), on_cpu, strict=True):
         close(actual, expected, 1e-12)
     jax.clear_caches()

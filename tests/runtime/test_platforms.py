@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, WELL, close, end, python, reference
 
 import swpjax as swp
-from swpjax._runtime import devices, lanes
+from swpjax._runtime import lanes, tuning
 
 ON_DEVICES = """
 import sys, jax, numpy as np
@@ -89,13 +89,13 @@ def test_lanes_compute_what_vmap_does():
         close(actual, expected, 1e-12)
 
 
-@pytest.mark.parametrize("tuning", [devices.CPU._replace(tile=2**12), devices.ACCELERATOR])
+@pytest.mark.parametrize("tuned", [tuning.CPU._replace(tile=2**12), tuning.ACCELERATOR])
 @pytest.mark.slow
-def test_tiles_change_nothing(tuning, monkeypatch):
+def test_tiles_change_nothing(tuned, monkeypatch):
     system, method = swp.System(swp.potentials.CoupledMorse(5.0), [1, 2]), swp.Semiclassical(4)
     q = np.random.default_rng(0).uniform(-0.3, 0.3, (150, 2))
     packet = lambda q: swp.WavePacket(q, [0, 0], 0.01, (1, 0))
-    monkeypatch.setattr(devices, "CPU", tuning)
+    monkeypatch.setattr(tuning, "CPU", tuned)
     many = swp.sweep(system, packet(q[0]), [0, 3], dt=0.1, method=method, over={"q": q})
     for i in 0, 70, 149:
         one = swp.solve(system, packet(q[i]), [0, 3], dt=0.1, method=method)
@@ -107,7 +107,7 @@ def test_tiles_change_nothing(tuning, monkeypatch):
 @pytest.mark.parametrize("gradient", [False, True], ids=["value", "gradient"])
 @pytest.mark.parametrize("name", ["Semiclassical", "Classical", "Egorov", "Grid"])
 def test_lowering_for_accelerators(name, gradient, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", devices.ACCELERATOR)
+    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
     method = swp.Grid([(-3, 3)] * 2, 64) if name == "Grid" else getattr(swp, name)()
 
     def outcome(K, mass, q, B, hbar):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..._model.states.frame import as_complex
 from ..._numerics import linalg
-from ..._runtime.transforms import any_member
+from ..._runtime.control import when
 
 # The bound on (ωτ)²: π² for the exact flow and 8 for two Verlet steps, less a margin.
 _LONGEST_SPAN = 6.0
@@ -53,7 +53,7 @@ def advance(
     Q, dt, stiffness = lax.stop_gradient((Q, dt, stiffness))
     due = (winding.span + dt) ** 2 * jnp.maximum(winding.stiffness, stiffness) > _LONGEST_SPAN
     due |= winding.span * dt < 0
-    winding = lax.cond(any_member(due), lambda: start(angle_at(winding, Q), Q), lambda: winding)
+    winding = when(due, lambda winding: start(angle_at(winding, Q), Q), winding)
     return winding._replace(
         span=winding.span + dt, stiffness=jnp.maximum(winding.stiffness, stiffness)
     )

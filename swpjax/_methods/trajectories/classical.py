@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..._model.states.packet import WavePacket
 from ..._model.states.state import PhasePoint
 from ..._model.systems.system import System
-from ..._runtime import checks
+from ..._runtime import checks, lanes
 from ..base import Observables
 from ..splitting import Splitting
 
@@ -25,7 +25,7 @@ class Particles(NamedTuple):
 def particles(system: System, q: Float[Array, "d *many"], p: Float[Array, "d *many"]) -> Particles:
     potential = jax.value_and_grad(system.potential_energy)
     if q.ndim == 2:
-        potential = system._for_columns(potential)
+        potential = lanes.vmap(potential, -1)
     return Particles(q, p, *potential(q))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics import linalg
-from ..._runtime import checks, devices, lanes
+from ..._runtime import checks
 from ..._runtime.functions import call_traced, check_indexing
 from ..._runtime.transforms import precise
 
@@ -72,10 +72,6 @@ class System(eqx.Module):
     def _inverse_mass(self) -> Float[Array, "..."]:
         return linalg.inverse(self.mass) if self.mass.ndim == 2 else 1 / self.mass
 
-    def _for_columns(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of one point, applied to each column of arrays of points."""
-        return jax.vmap(function, -1, -1)
-
 
 def check_system(system: Any) -> None:
     checks.instance("system", system, System, "a System, such as System(V)")
@@ -85,9 +81,8 @@ class BoundSystem(System):
     """A system that was checked against a dimension, with its mass inverted once for a run."""
 
     inverse_mass: Float[Array, "..."]
-    in_lanes: bool = eqx.field(static=True)
 
-    def __init__(self, system: System, d: int, differentiable: bool = True) -> None:
+    def __init__(self, system: System, d: int) -> None:
         if system.mass.shape not in ((), (d,), (d, d)):
             raise ValueError(
                 f"mass must be a number or have shape ({d},) or ({d}, {d}) to match the packet, "
@@ -96,13 +91,9 @@ class BoundSystem(System):
         check_indexing("potential", system.potential_energy, d)
         self.potential, self.mass = system.potential, system.mass
         self.inverse_mass = system._inverse_mass()
-        self.in_lanes = not differentiable and devices.tuning().lanes > 0
 
     def _inverse_mass(self) -> Float[Array, "..."]:
         return self.inverse_mass
-
-    def _for_columns(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return lanes.vmap(function, -1) if self.in_lanes else super()._for_columns(function)
 
     def valid(self) -> Bool[Array, ""]:
         """Whether the mass, which may have been traced past its check, is positive."""

@@ -1,0 +1,197 @@
+"""The one ensemble engine: tiles, devices, replicates and their statistics."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from ..._model.states.state import Ensemble, State
+from ..._model.systems.system import System
+from ..._runtime import checks, devices
+from ..._runtime.control import row_sums
+from ..._runtime.plan import Plan, power_of_two_below
+from ..._runtime.staging import alike, stage
+from ..base import March, Method, Observables, Run
+from . import densities
+
+# With this many replicates or more, two standard errors cover 94% by Student's t.
+_LEAST_REPLICATES = 16
+_WEIGHT = "_weight"
+
+# Gives the samples of some strips of a given length, along a last axis. Their weights come last.
+Source = Callable[[Int[Array, " strips"], int], tuple[Array, ...]]
+
+
+class Tile(NamedTuple):
+    """Samples that go through the time loop together, in strips from one replicate each."""
+
+    members: PyTree  # with the samples along the last axis
+    weights: Float[Array, "strips length"]
+
+
+class Sampled(Method):
+    """A weighted mean over trajectories. A subclass says how to sample, step and measure them."""
+
+    _sampled: ClassVar[bool] = True
+
+    samples: eqx.AbstractVar[int]
+    seed: eqx.AbstractVar[UInt32[Array, " 2"]]
+
+    @abc.abstractmethod
+    def _source(self, start: State) -> Source:
+        """What draws the samples of `start`."""
+
+    @abc.abstractmethod
+    def _members(self, system: System, *samples: Array) -> PyTree:
+        """The trajectories that start from these samples."""
+
+    @abc.abstractmethod
+    def _advance(self, system: System, members: PyTree, dt: Float[Array, ""]) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _values(
+        self, system: System, members: PyTree, observables: Observables
+    ) -> dict[str, Array]:
+        """What is to be averaged, by name, with the samples along a last axis."""
+
+    @abc.abstractmethod
+    def _numbers(self, start: State) -> int:
+        """How many numbers there are in the state of one trajectory."""
+
+    def _replicates(self, start: State) -> tuple[int, int]:
+        """How many replicates there are, and how many samples each has."""
+        if isinstance(start, Ensemble):
+            return start.replicates, len(start.weights) // start.replicates
+        size = power_of_two_below(self.samples // _LEAST_REPLICATES, least=2)
+        return max(2, math.ceil(self.samples / size)), size
+
+    def _tile(self, system: System, source: Source, strips: Array, length: int) -> Tile:
+        *samples, weights = source(strips, length)
+        return Tile(self._members(system, *samples), weights.reshape(-1, length))
+
+    def init(self, system: System, start: State) -> Tile:
+        count, size = self._replicates(start)
+        return self._tile(system, self._source(start), jnp.arange(count), size)
+
+    def step(self, system: System, state: Tile, dt: Float[Array, ""]) -> Tile:
+        return state._replace(members=self._advance(system, state.members, dt))
+
+    def measure(self, system: System, state: Tile, observables: Observables) -> dict[str, Array]:
+        """The weighted sums of each strip, along a last axis."""
+
+        def weigh(x: Array) -> Array:
+            x = x.reshape(*x.shape[:-1], *state.weights.shape)
+            return x * jnp.broadcast_to(state.weights, x.shape)
+
+        return row_sums(jax.tree.map(weigh, self._values(system, state.members, observables)))
+
+    def _footprint(self, system: System, start: State) -> int:
+        numbers = math.prod(self._replicates(start)) * self._numbers(start)
+        return numbers * checks.real_dtype().itemsize
+
+    def _run(self, system: System, start: State, march: March, plan: Plan) -> Run:
+        count, size = self._replicates(start)
+        devices.check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
+        length, layout = plan.strips(count, size, self._numbers(start))
+        needed = count * size // length
+
+        def run_device(shared: tuple["Sampled", System, State], tiles: Array) -> PyTree:
+            method, system, start = shared
+            source = method._source(start)
+
+            @jax.checkpoint
+            def run_tile(strips: Int[Array, " strips"]) -> tuple[PyTree, PyTree]:
+                # Strips past the end fill the last tiles. They repeat a real one, and are dropped.
+                tile = method._tile(system, source, jnp.minimum(strips, needed - 1), length)
+                run = march(system, tile)
+                sums = run.saves | {_WEIGHT: tile.weights.sum(-1)}
+                return sums, (run.final, run.states, run.status, run.doubt)
+
+            return _add_tiles(run_tile, tiles, tiles // (size // length), count)
+
+        strips = jnp.arange(layout.devices * layout.tiles * layout.width).reshape(-1, layout.width)
+        sums, rest = devices.spread(run_device, (self, system, start), strips, layout.team)
+        final, states, status, doubt = rest
+        means, errors = _statistics(jax.tree.map(lambda x: x.sum(0), sums))
+        if states is not None:
+            name = type(self).__name__
+            wanted = f"True or False for {name}, which never holds all its samples at once"
+            checks.instance("save_states", states, Ensemble, wanted)
+            states = jax.vmap(lambda tiles: _join(tiles, count, size), in_axes=1)(states)
+        doubt = jnp.bitwise_or.reduce(doubt)
+        return Run(means, states, _join(final, count, size), status.max(), doubt, errors)
+
+
+def _add_tiles(
+    run_tile: Callable, tiles: Int[Array, "tiles strips"], replicates: Array, count: int
+) -> tuple[PyTree, PyTree]:
+    """Each replicate's sums over one device's tiles, and the rest of each tile's result."""
+    # Traced once, for its shapes and for the loop.
+    run_tile = stage(run_tile, tiles[0])
+
+    def add_tile(totals: PyTree, xs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        sums, rest = run_tile(xs[0])
+        add = lambda total, x: total.at[xs[1]].add(jnp.moveaxis(x, -1, 0), mode="drop")
+        return jax.tree.map(add, totals, sums), rest
+
+    zeros = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[:-1]), x.dtype), run_tile.result[0])
+    totals, rest = lax.scan(add_tile, alike(zeros, run_tile), (tiles, replicates))
+    return jax.tree.map(lambda x: x[None], totals), rest
+
+
+def stored(*arrays: Float[Array, "samples ..."]) -> Source:
+    """The source that reads the samples of an earlier run."""
+
+    def source(strips: Int[Array, " strips"], length: int) -> tuple[Array, ...]:
+        take = lambda x: x.reshape(-1, length, *x.shape[1:])[strips].reshape(-1, *x.shape[1:])
+        return tuple(jnp.moveaxis(take(x), 0, -1) for x in arrays)
+
+    return source
+
+
+def key_data(seed: ArrayLike) -> UInt32[Array | np.ndarray, " 2"]:
+    """The bits of a seed, which is an integer or a JAX key."""
+    if isinstance(seed, jax.Array):
+        if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+            seed = jax.random.key_data(seed)
+        elif checks.is_traced(seed) and seed.ndim == 0 and jnp.issubdtype(seed.dtype, jnp.integer):
+            return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+    if isinstance(seed, jax.Array | np.ndarray) and seed.dtype == np.uint32 and seed.ndim == 1:
+        return seed[-2:]
+    return np.array(divmod(checks.integer("seed", seed, least=0) % 2**64, 2**32), np.uint32)
+
+
+def _join(tiles: Ensemble, count: int, size: int) -> Ensemble:
+    whole = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: count * size], tiles)
+    return dataclasses.replace(whole, replicates=count)
+
+
+def _statistics(sums: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Means and standard errors, from each replicate's sums along the first axis.
+
+    Dividing by the sum of the weights, rather than by its known value, cancels most of the noise.
+    """
+    weights = sums.pop(_WEIGHT)
+    count, total = len(weights), weights.sum()
+    means = {name: x.sum(0) / total for name, x in sums.items()}
+
+    # Where the signs cancel so badly that even that sum is lost, the scatter means nothing.
+    lost = jnp.abs(total - 1) + jnp.sqrt(count) * jnp.std(weights) > 0.5
+
+    def error(x: Array, mean: Array) -> Array:
+        residuals = lax.stop_gradient((x - jnp.tensordot(weights, mean, axes=0)) / total)
+        # Scrambles can agree to more digits than the cut tails and the rounding leave.
+        floor = (densities.CUT + 2 * jnp.finfo(x.dtype).eps) * lax.stop_gradient(mean)
+        variance = count / (count - 1) * jnp.sum(residuals**2, axis=0) + floor**2
+        return jnp.where(lost, jnp.inf, jnp.sqrt(variance))
+
+    return means, jax.tree.map(error, sums, means)
