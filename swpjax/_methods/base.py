@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,20 @@ from .verdicts import Code, Status
 Observables = Mapping[str, Callable[[Array, Array], Array]]
 
 
+# The name under which `measure` may say, by a positive number, that the state is across a seam.
+SEAM = "_seam"
+
+
+class Strain(NamedTuple):
+    """A packet at one step, and how much the expansion of the potential matters there."""
+
+    size: Float[Array, ""]
+    q: Float[Array, " d"]
+    covariance: Float[Array, "d d"]
+
+
 class Run(NamedTuple):
-    """What the time loop made of one state."""
+    """What the time loop made of one state. Saves whose names begin with `_` are for the guards."""
 
     saves: dict[str, Array]
     states: Any
@@ -26,6 +38,7 @@ class Run(NamedTuple):
     status: Code
     doubt: Code
     standard_error: dict[str, Array] | None = None
+    strains: Strain | None = None  # the worst and the last, stacked
 
 
 # The time loop, which takes a working state to the last time.
@@ -69,6 +82,18 @@ class Method(eqx.Module):
     _pauses: ClassVar[bool] = False
     # Whether the working state is a tile of samples.
     _sampled: ClassVar[bool] = False
+    # What the method's equations keep constant, if anything, for the guards to watch.
+    _conserves: ClassVar[Literal["energy", "classical energy"] | None] = None
+    # Whether the mean of an observable comes from its expansion about the centre of the state.
+    _expands_observables: ClassVar[bool] = False
+
+    def _strain(self, system: System, state: Any) -> Strain | None:
+        """The packet, if the method expands the potential about it."""
+        return None
+
+    def _kinetic(self, system: System, state: Any) -> Float[Array, "..."]:
+        """The mean kinetic energy, in the form that `measure` gives."""
+        return self.measure(system, state, {"K": lambda x, p: system.kinetic_energy(p)})["K"]
 
     def _doubt(self, system: System, state: Any) -> Code:
         """The method's own reasons for `Doubt` about the run that ended in `state`."""

@@ -21,6 +21,7 @@ class Splitting(Method):
     """
 
     _pauses: ClassVar[bool] = True
+    _conserves: ClassVar = "energy"
 
     order: int = eqx.field(static=True)
 

@@ -1,17 +1,16 @@
 """What can be said against a run: that it failed, or that its numbers are in doubt."""
 
 import enum
-import sys
-import warnings
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-Code: TypeAlias = Int[Array, ""]
+from .._runtime.alerts import AccuracyWarning as AccuracyWarning
+from .._runtime.alerts import warn as warn
 
-_LIBRARIES = "swpjax.", "jax.", "equinox."
+Code: TypeAlias = Int[Array, ""]
 
 
 class Status(enum.IntEnum):
@@ -39,18 +38,7 @@ class Doubt(enum.IntFlag):
     ROUGH_OBSERVABLE = 4
     LONG_STEP = 8
     SEAM = 16
-
-
-class AccuracyWarning(UserWarning):
-    """A result may be inaccurate. Every such warning of swpjax has this class."""
-
-
-def warn(message: str, kind: type[AccuracyWarning] = AccuracyWarning) -> None:
-    """Warn at the user's line, however deep in the library the cause was found."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, kind, stacklevel=level)
+    OFF_TABLE = 32
 
 
 def status_if(failed: ArrayLike, status: Status, otherwise: ArrayLike = Status.OK) -> Code:
@@ -66,7 +54,8 @@ FAILURES = {
     Status.OK: "The run succeeded.",
     Status.NOT_FINITE: (
         "The run blew up: its numbers are no longer finite. Check that the potential is bounded "
-        "below and finite wherever the packet goes (for Grid, on the whole box), or use a "
+        "below and finite wherever the packet goes (for Grid, on the whole box), and that "
+        "its derivatives are defined there, as those of norm(x) or sqrt(x) are not at 0. Or use a "
         "smaller dt."
     ),
     Status.BAD_INPUT: (
@@ -123,5 +112,9 @@ DOUBTS = {
         "The state lies across the seam of a periodic box, so its mean position, which is taken "
         "within the box, does not say where it is. Centre the box on the state, or observe cos x "
         "and sin x."
+    ),
+    Doubt.OFF_TABLE: (
+        "The state left the table of the potential, beyond which its values are made up. Extend "
+        "the table."
     ),
 }

@@ -1,5 +1,7 @@
 """The one composition scheme: symmetric splittings of orders 2, 4, 6 and 8."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -48,6 +50,20 @@ ORDERS = tuple(_WEIGHTS)
 
 def stages(order: int) -> int:
     return len(_WEIGHTS[order][1])
+
+
+@functools.cache
+def longest_angle(order: int, error: float) -> float:
+    """The largest ω·dt at which a step is stable, and has at most this relative `error` in ω."""
+    angles = np.arange(0.01, 10, 0.01)
+    q, p = np.eye(2)[:, :, None] * np.ones_like(angles)
+    for kick, drift in itertools.zip_longest(*_WEIGHTS[order], fillvalue=0):
+        p = p - kick * angles * q
+        q = q + drift * angles * p
+    # Half the trace of the step's matrix is the cosine of the angle through which it turns.
+    cosine = (q[0] + p[1]) / 2
+    missed = np.abs(np.arccos(cosine.clip(-1, 1)) - np.arccos(np.cos(angles)))
+    return float(angles[np.argmax((np.abs(cosine) > 1 + 1e-3) | (missed > error * angles))])
 
 
 def durations(order: int, dt: Float[Array, ""]) -> tuple[Float[Array, "s+1"], Float[Array, " s"]]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, PyTree
 
 from .._methods.base import Method, Observables, Run
 from .._methods.packets.semiclassical import Semiclassical
@@ -17,9 +17,11 @@ from .._model.systems.system import BoundSystem, System, check_system
 from .._runtime import checks, devices
 from .._runtime.functions import call_traced, check_indexing
 from .._runtime.plan import Plan
+from . import guards
 from .loop import Step, march
 from .schedule import Schedule, schedule
 from .solution import Solution
+from .watch import Notes, Watch
 
 STANDARD = ("position", "momentum", "energy")
 _RESERVED = (*STANDARD, "status", "time", "dof")
@@ -75,68 +77,73 @@ def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:
 
 def run(problem: Problem) -> Solution:
     """Solve `problem`. Failures are reported in the status."""
-    method, start, ts = problem.method, problem.start, problem.schedule.ts
-    system, valid = problem.system, jnp.array(True)
+    method, start, times = problem.method, problem.start, problem.schedule
+    system, valid, d = problem.system, jnp.array(True), None
     observables = {
         name: functools.partial(call_traced, f"observables[{name!r}]", f)
         for name, f in problem.observables.items()
     }
     # A user's method may go on from a state of its own kind, of which nothing is known.
     if isinstance(start, State):
-        system = BoundSystem(system, start.dimension)
+        d = start.dimension
+        system = BoundSystem(system, d)
         valid = system.valid() & start._valid()
         for name, f in observables.items():
-            check_indexing(f"observables[{name!r}]", f, start.dimension, arguments=2)
+            check_indexing(f"observables[{name!r}]", f, d, arguments=2)
 
-    def run_from(system: System, state: Any) -> Run:
-        first = method.export(system, state) if problem.record else None
-        unpack = None
-
-        def save(state: Any, t: Array) -> tuple[Array, Any]:
-            nonlocal unpack
-            # One row for all the means costs the loop one write, however many there are.
-            row, unpack = ravel_pytree(method.measure(system, state, observables))
-            return row, problem.record and problem.record(first, method.export(system, state))
-
-        def stepper(h: Array) -> Step:
-            step = method._stepper(system, state, h)
-            return lambda state, t: step(state)
-
-        last, (rows, states) = march(stepper, save, state, problem.schedule, problem.plan)
-        saves = jax.vmap(unpack)(rows)  # pyright: ignore[reportArgumentType]
-        verdict = method.status(system, last), method._doubt(system, last)
-        return Run(saves, states, method.export(system, last), *verdict)
-
-    result = method._run(system, start, run_from, problem.plan)
+    watch = Watch.of(method, system, d)
+    loop = functools.partial(_run_from, problem._replace(observables=observables), watch)
+    result = method._run(system, start, loop, problem.plan)
     devices.check_fits(
-        f"The history of {len(ts)} save times",
+        f"The history of {len(times.ts)} save times",
         devices.size_of((result.saves, result.states)),
         "Save fewer times, or keep less of each state with save_states=function.",
     )
-    status = jnp.asarray(result.status, jnp.int32)
-    status = status_if((status == Status.OK) & ~_finite(result.saves), Status.NOT_FINITE, status)
+    status, doubt = guards.verdict(watch, system, start, times, result)
     status = status_if(~valid, Status.BAD_INPUT, status)
+    errors = result.standard_error
     return Solution(
-        ts,
+        times.ts,
         *(result.saves[name] for name in STANDARD),
         observables={name: result.saves[name] for name in observables},
-        standard_error=result.standard_error,
+        standard_error=errors and {name: errors[name] for name in (*STANDARD, *observables)},
         final=result.final if problem.keep_final else None,
         states=result.states,
         ok=status == Status.OK,
         status=status,
-        doubt=jnp.where(status == Status.OK, result.doubt, 0),
+        doubt=jnp.where(status == Status.OK, doubt, 0),
         method=type(method).__name__,
     )
 
 
-def _finite(saves: dict[str, Array]) -> Bool[Array, ""]:
-    # A position or momentum that is once non-finite stays so, which spares reading them all. The
-    # rest is summed over time by a product, which XLA does far faster than a reduction.
-    watched = (
-        x[-1]
-        if name in ("position", "momentum")
-        else jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1)
-        for name, x in saves.items()
+def _run_from(problem: Problem, watch: Watch, system: System, state: PyTree) -> Run:
+    """Take a working state through the time loop, with the guards' notes beside it."""
+    method, observables, record = problem.method, problem.observables, problem.record
+    first = method.export(system, state) if record else None
+    unpack = None
+
+    def stepper(h: Array) -> Step:
+        advance = method._stepper(system, state, h)
+
+        def step(carry: tuple[PyTree, Notes], t: Array) -> tuple[PyTree, Notes]:
+            after = advance(carry[0])
+            return after, watch.note(system, after, carry[1])
+
+        return step
+
+    def save(carry: tuple[PyTree, Notes], t: Array) -> tuple[Array, PyTree]:
+        nonlocal unpack
+        state = carry[0]
+        means = method.measure(system, state, observables)
+        # One row for all the means costs the loop one write, however many there are.
+        row, unpack = ravel_pytree({**means, **watch.at_save(system, state, observables)})
+        return row, record and record(first, method.export(system, state))
+
+    carry = state, watch.note(system, state)
+    (last, notes), (rows, states) = march(stepper, save, carry, problem.schedule, problem.plan)
+    saves = jax.vmap(unpack)(rows) | watch.at_end(system, last, notes)  # pyright: ignore
+    strains = notes.worst and jax.tree.map(
+        lambda *pair: jnp.stack(pair), notes.worst, method._strain(system, last)
     )
-    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in watched]))
+    verdict = method.status(system, last), method._doubt(system, last)
+    return Run(saves, states, method.export(system, last), *verdict, strains=strains)

@@ -4,11 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._methods.base import Method, Observables
+from .._methods.quantum.grid import Grid
+from .._methods.trajectories.ensemble import Sampled
 from .._methods.verdicts import FAILURES, AccuracyWarning, Status, warn
-from .._model.states.state import WaveFunction
+from .._model.states.frame import Framed
+from .._model.states.state import PhasePoint, WaveFunction
 from .._model.systems.system import System
 from .._runtime import checks
 from .._runtime.transforms import compiled
@@ -61,17 +66,34 @@ def solve_problem(problem: Problem, throw: bool) -> Solution:
     if checks.is_traced(solution.status):
         return _raise_when_run(solution) if throw else solution
     if throw and int(solution.status):
-        raise SolveError(_report(solution))
+        raise SolveError(_report(problem, solution))
     warn_of_doubts(solution)
     warn_of_phase(problem, solution)
     return solution
 
 
-def _report(solution: Solution) -> str:
+def _report(problem: Problem, solution: Solution) -> str:
     if checks.is_traced(solution.energy) or np.isfinite(solution.energy).all():
         return solution.message
+    if _lacks_derivatives(problem):
+        return (
+            "The potential is finite at the packet's centre, but a derivative of it is undefined "
+            "there, as that of norm(x) or sqrt(x) is at 0. Write norm(x)**2 as sum(x**2), round "
+            "off the cusp as in sqrt(sum(x**2) + a**2), or use Egorov or Grid."
+        )
     time = np.asarray(solution.ts)[np.argmin(np.isfinite(solution.energy))]
     return f"{solution.message} The energy is not finite at t = {time:g}."
+
+
+def _lacks_derivatives(problem: Problem) -> bool:
+    if not isinstance(problem.start, Framed | PhasePoint) or isinstance(
+        problem.method, Grid | Sampled
+    ):
+        return False
+    V = problem.system.potential_energy
+    third = lambda q: jax.grad(lambda q: jnp.trace(jax.hessian(V)(q)))(q)
+    value, *derivatives = (f(problem.start.q) for f in (V, jax.grad(V), third))
+    return bool(np.isfinite(value) and not np.isfinite(derivatives).all())
 
 
 def _raise_when_run(solution: Solution) -> Solution:

@@ -1,5 +1,7 @@
 """The thawed packet on the classical path."""
 
+from typing import ClassVar
+
 from jaxtyping import Array, Float
 
 from ..._model.systems.expectation import corrected_potential
@@ -18,6 +20,8 @@ class Heller(ThawedSplitting):
     Args:
         order: 2, 4, 6 or 8.
     """
+
+    _conserves: ClassVar = "classical energy"
 
     def __init__(self, order: int = 2) -> None:
         super().__init__(order)

@@ -1,7 +1,7 @@
 """The step in Hagedorn's (q, p, Q, P, S), which `Semiclassical`, `Heller` and `Hagedorn` share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,7 +13,7 @@ from ..._model.systems.expectation import second_order_mean
 from ..._model.systems.system import System
 from ..._numerics import linalg
 from ..._runtime import checks
-from ..base import Observables
+from ..base import Observables, Strain
 from ..splitting import Splitting
 from . import winding
 
@@ -81,6 +81,8 @@ def covariance(X: Float[Array, "m 2*d"], variances: Float[Array, " 2*d"]) -> Flo
 class ThawedSplitting(Splitting):
     """A method that moves a packet along a `Path`. Subclasses say what the forces are."""
 
+    _expands_observables: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _forces(self, system: System, state: Thawed) -> tuple[Forces, Float[Array, ""]]:
         """The forces at the state's q and Q, and the potential part of the energy."""
@@ -112,12 +114,20 @@ class ThawedSplitting(Splitting):
 
     def measure(self, system: System, state: Thawed, observables: Observables) -> dict[str, Array]:
         y = state.path
-        kinetic = system.kinetic_energy(y.p) + jnp.sum(state.variances * system.kinetic_energy(y.P))
-        saves = {"position": y.q, "momentum": y.p, "energy": kinetic + state.potential}
+        energy = self._kinetic(system, state) + state.potential
+        saves = {"position": y.q, "momentum": y.p, "energy": energy}
         if observables:
             spread = self._covariance(system, state)
             saves |= {key: second_order_mean(f, y.q, y.p, spread) for key, f in observables.items()}
         return saves
+
+    def _kinetic(self, system: System, state: Thawed) -> Float[Array, ""]:
+        y = state.path
+        return system.kinetic_energy(y.p) + jnp.sum(state.variances * system.kinetic_energy(y.P))
+
+    def _strain(self, system: System, state: Thawed) -> Strain:
+        correction = jnp.abs(state.potential - state.forces.S)
+        return Strain(correction, state.path.q, covariance(state.path.Q, state.variances))
 
     def _covariance(self, system: System, state: Thawed) -> Float[Array, "2*d 2*d"]:
         return covariance(jnp.concatenate([state.path.Q, state.path.P]), state.variances)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,17 +12,27 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._model.states.frame import Framed
-from ..._model.states.grid_state import Bounds, GridState, axes, cell_volume, mesh, wave_numbers
+from ..._model.states.grid_state import (
+    EDGE,
+    Bounds,
+    GridState,
+    axes,
+    cell_volume,
+    mesh,
+    nearest_image,
+    on_seam,
+    wave_numbers,
+)
 from ..._model.systems.system import System
 from ..._numerics import composition
 from ..._numerics.linalg import abs2
 from ..._runtime import checks, devices
 from ..._runtime.transforms import depends_on
-from ..base import Method, Observables
+from ..base import SEAM, Method, Observables
 from ..verdicts import Status, status_if
 
-# The edge is this fraction of the box, and of the momentum range, at each end of each axis.
-_EDGE = 1 / 64
+# With this probability in the edge on either side of a seam, the mean position is in doubt.
+_SEAM_WEIGHT = 1e-4
 
 
 class Wave(NamedTuple):
@@ -51,6 +61,8 @@ class Grid(Method):
             as a period. Positions are then taken within the box.
         tolerance: The probability that may lie in the outer 1/64 of either range.
     """
+
+    _conserves: ClassVar = "energy"
 
     bounds: Bounds = eqx.field(static=True)
     points: tuple[int, ...] = eqx.field(static=True)
@@ -120,9 +132,7 @@ class Grid(Method):
     def _sample(self, start: Framed, x: Array, periodic: Array) -> tuple[Array, Array]:
         """ψ on the grid, and a failure if its centre is out of range, unseen by any edge."""
         low, high = np.array(self.bounds).T
-        flat = x.reshape(-1, len(low))
-        turns = jnp.round((flat - lax.stop_gradient(start.q)[None]) / (high - low)[None])
-        psi = start(flat - turns * jnp.where(periodic, high - low, 0)[None]).reshape(self.points)
+        psi = nearest_image(start, x, self.bounds, periodic)
         outside = ~periodic & ((start.q < low) | (start.q > high))
         aliased = jnp.abs(start.p) > jnp.pi * start.hbar * (np.array(self.points) / (high - low))
         # A packet that falls between the points shows as a wrong norm.
@@ -130,6 +140,13 @@ class Grid(Method):
         missed = jnp.abs(norm / start._norm_squared() - 1) > 0.5
         status = status_if(aliased.any() | missed, Status.MOMENTUM_EDGE)
         return psi, status_if(outside.any(), Status.BOX_EDGE, status)
+
+    def _across_seam(self, wave: Wave, density: Float[Array, "..."]) -> Float[Array, ""]:
+        """By how much the weight on both sides of a periodic box's seam is over the limit."""
+        weight = jnp.where(wave.periodic, on_seam(density), 0).max() * cell_volume(
+            self.bounds, self.points
+        )
+        return lax.stop_gradient(weight - _SEAM_WEIGHT)
 
     def _periodic(self, system: System) -> Bool[Array, " d"]:
         if self.periodic is not None:
@@ -149,7 +166,7 @@ class Grid(Method):
         psi, transform = lax.stop_gradient((wave.psi, transform))
         box, momentum = 0.0, 0.0
         for axis, n in enumerate(self.points):
-            edge = math.ceil(n * _EDGE)
+            edge = math.ceil(n * EDGE)
             weight = lambda x, a, b, axis=axis: abs2(lax.slice_in_dim(x, a, b, axis=axis)).sum()
             ends = weight(psi, 0, edge) + weight(psi, n - edge, n)
             box += jnp.where(wave.periodic[axis], 0, ends)
@@ -191,6 +208,7 @@ class Grid(Method):
             "position": mean(in_x, x),
             "momentum": mean(in_p, p),
             "energy": mean(in_x, jnp.minimum(state.V, state.ceiling)) + mean(in_p, state.T),
+            SEAM: self._across_seam(state, in_x),
         }
         zero = jnp.zeros(len(self.points))
         for name, f in observables.items():

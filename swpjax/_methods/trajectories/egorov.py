@@ -72,6 +72,9 @@ class Egorov(Sampled, Newtonian):
         values = {name: lanes.vmap(f, -1)(q, p) for name, f in observables.items()}
         return {"position": q, "momentum": p, "energy": energy, **values}
 
+    def _kinetic(self, system: System, state: Tile) -> Float[Array, " strips"]:
+        return state.sums(system.kinetic_energy(state.members.p))
+
     def _numbers(self, start: State) -> int:
         return 3 * start.dimension + 2
 

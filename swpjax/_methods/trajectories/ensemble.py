@@ -37,11 +37,21 @@ class Tile(NamedTuple):
     members: PyTree  # with the samples along the last axis
     weights: Float[Array, "strips length"]
 
+    def sums(self, values: PyTree) -> PyTree:
+        """The weighted sums of each strip, along a last axis that took the samples."""
+
+        def weigh(x: Array) -> Array:
+            x = x.reshape(*x.shape[:-1], *self.weights.shape)
+            return x * jnp.broadcast_to(self.weights, x.shape)
+
+        return row_sums(jax.tree.map(weigh, values))
+
 
 class Sampled(Method):
     """A weighted mean over trajectories. A subclass says how to sample, step and measure them."""
 
     _sampled: ClassVar[bool] = True
+    _conserves: ClassVar = "energy"
 
     samples: eqx.AbstractVar[int]
     seed: eqx.AbstractVar[UInt32[Array, " 2"]]
@@ -86,13 +96,7 @@ class Sampled(Method):
         return state._replace(members=self._advance(system, state.members, dt))
 
     def measure(self, system: System, state: Tile, observables: Observables) -> dict[str, Array]:
-        """The weighted sums of each strip, along a last axis."""
-
-        def weigh(x: Array) -> Array:
-            x = x.reshape(*x.shape[:-1], *state.weights.shape)
-            return x * jnp.broadcast_to(state.weights, x.shape)
-
-        return row_sums(jax.tree.map(weigh, self._values(system, state.members, observables)))
+        return state.sums(self._values(system, state.members, observables))
 
     def _footprint(self, system: System, start: State) -> int:
         numbers = math.prod(self._replicates(start)) * self._numbers(start)

@@ -72,6 +72,25 @@ class Framed(WaveFunction):
     ) -> Complex[Array, ""]:
         """exp(g) Σ cₖHₖ(y, M)."""
 
+    @abc.abstractmethod
+    def _quanta(self) -> Float[Array, " d"]:
+        """The mean index of each mode."""
+
+    def _variances(self) -> Float[Array, " 2*d"]:
+        """ħΛ/2, once for the real and once for the imaginary columns of Q and P."""
+        variances = self.hbar[..., None] * (self._quanta() + 0.5)
+        return jnp.concatenate([variances, variances], axis=-1)
+
+    def _covariance_factor(self) -> Float[Array, "2*d 2*d"]:
+        columns = side_by_side(jnp.concatenate([self.Q, self.P], axis=-2))
+        return columns * jnp.sqrt(self._variances())[..., None, :]
+
+    @precise
+    def _covariance(self) -> Float[Array, "2*d 2*d"]:
+        """The covariance of (x, p), less any interference between the basis functions."""
+        factor = self._covariance_factor()
+        return factor @ linalg.transpose(factor)
+
     def _norm_squared(self) -> Float[Array, ""]:
         return jnp.ones(())
 

@@ -5,13 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._runtime import checks
 from ..._runtime.transforms import precise
+from .frame import Framed
 from .state import WaveFunction, check_single
 
 Bounds = tuple[tuple[float, float], ...]
+
+# The edge is this fraction of the box, and of the momentum range, at each end of each axis.
+EDGE = 1 / 64
 
 
 def axes(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
@@ -36,6 +42,27 @@ def mesh(axes: list[Float[Array, " n"]]) -> Float[Array, "... d"]:
 
 def cell_volume(bounds: Bounds, shape: tuple[int, ...]) -> float:
     return math.prod(high - low for low, high in bounds) / math.prod(shape)
+
+
+def on_seam(density: Float[Array, "..."]) -> Float[Array, " d"]:
+    """For each axis, the lesser of the sums over its two edges."""
+
+    def lesser(axis: int, n: int) -> Array:
+        edge = math.ceil(n * EDGE)
+        return jnp.minimum(
+            *(lax.slice_in_dim(density, a, a + edge, axis=axis).sum() for a in (0, n - edge))
+        )
+
+    return jnp.stack([lesser(*x) for x in enumerate(density.shape)])
+
+
+def nearest_image(
+    state: Framed, x: Float[Array, "... d"], bounds: Bounds, periodic: Bool[Array, " d"]
+) -> Complex[Array, "..."]:
+    """ψ at `x`, from the copy of `state` that is nearest along each periodic axis."""
+    lengths, flat = np.ptp(bounds, axis=1), x.reshape(-1, len(bounds))
+    turns = jnp.round((flat - lax.stop_gradient(state.q)[None]) / lengths[None])
+    return state(flat - turns * jnp.where(periodic, lengths, 0)[None]).reshape(x.shape[:-1])
 
 
 class GridState(WaveFunction):

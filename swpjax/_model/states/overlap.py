@@ -4,19 +4,23 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex
 
 from ..._numerics import linalg
 from ..._numerics.hermite import check_terms, hermite
 from ..._numerics.index_sets import Shells
 from ..._runtime import checks, devices
+from ..._runtime.alerts import warn
 from ..._runtime.transforms import compiled
 from .basis import cube
 from .frame import Framed
-from .grid_state import GridState, cell_volume
+from .grid_state import GridState, cell_volume, nearest_image, on_seam
 from .packet import WavePacket
 from .state import WaveFunction, check_single
 from .superposition import Superposition
+
+# The weight on either side of the seam that marks an axis as periodic.
+_ON_SEAM = 1e-6
 
 
 def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
@@ -35,6 +39,7 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
         same = np.isclose(bra.hbar, ket.hbar, rtol=1e-6, atol=0)
         checks.require("ket.hbar", same, ket.hbar, f"equal bra.hbar, {checks.show(bra.hbar)}")
     if isinstance(bra, GridState) or isinstance(ket, GridState):
+        _warn_if_outside(*((bra, ket) if isinstance(bra, GridState) else (ket, bra)))
         return _on_grid(bra, ket)
     if isinstance(bra, WavePacket) and isinstance(ket, WavePacket):
         return of_packets(bra, ket, excited_modes(bra, ket))
@@ -104,13 +109,33 @@ def _of_superpositions(bra: Superposition, ket: Superposition) -> Complex[Array,
     return pairs.series(c, *_generating_function(bra, ket, rows, columns))
 
 
+def _wraps(grid: GridState) -> Bool[Array, " d"]:
+    """The axes along which the state on the grid lies across the seam.
+
+    Along an axis that is not periodic, its run would have failed before that.
+    """
+    density = linalg.abs2(grid.values)
+    return on_seam(density) > _ON_SEAM * density.sum()
+
+
+def _warn_if_outside(grid: GridState, other: WaveFunction) -> None:
+    if not isinstance(other, Framed) or checks.is_traced(other.q) or checks.is_traced(grid.values):
+        return
+    low, high = np.transpose(grid.bounds)
+    if np.any(((other.q < low) | (other.q > high)) & ~_wraps(grid)):
+        warn(
+            "The packet lies outside the grid's box, where the grid's state counts as zero. If "
+            "the box is periodic, shift the packet's q into it by whole periods."
+        )
+
+
 @compiled
 def _on_grid(bra: Any, ket: Any) -> Complex[Array, ""]:
     grid = ket if isinstance(ket, GridState) else bra
 
     def values(state: Any) -> Array:
         if not isinstance(state, GridState):
-            return state(grid.points)
+            return nearest_image(state, grid.points, grid.bounds, _wraps(grid))
         same = (state.bounds, state.values.shape) == (grid.bounds, grid.values.shape)
         checks.require(
             "bra's grid", same, (state.bounds, state.values.shape), "be the same as ket's"

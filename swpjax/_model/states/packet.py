@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._numerics import linalg
 from ..._numerics.hermite import check_terms, hermite
 from ..._runtime import checks
-from ..._runtime.transforms import precise
-from .frame import Framed, hagedorn_matrices, side_by_side
+from .frame import Framed, hagedorn_matrices
 
 
 def check_index(n: Any, d: int) -> Any:
@@ -102,11 +101,9 @@ class WavePacket(Framed):
         return super().__call__(x)
 
     @property
-    @precise
     def covariance(self) -> Float[Array, "2*d 2*d"]:
         """The covariance of (x, p), symmetrically ordered. Its position block is ħG/2."""
-        factor = self._covariance_factor()
-        return factor @ linalg.transpose(factor)
+        return self._covariance()
 
     @property
     def width(self) -> Float[Array, " d"]:
@@ -120,14 +117,8 @@ class WavePacket(Framed):
         values = {name: getattr(self, name) for name in ("q", "p", "hbar", "n", "width")}
         return f"WavePacket({', '.join(f'{key}={checks.brief(x)}' for key, x in values.items())})"
 
-    def _variances(self) -> Float[Array, " 2*d"]:
-        """ħΛ/2, once for the real and once for the imaginary columns of Q and P."""
-        variances = self.hbar[..., None] * (self.n.astype(float) + 0.5)
-        return jnp.concatenate([variances, variances], axis=-1)
-
-    def _covariance_factor(self) -> Float[Array, "2*d 2*d"]:
-        columns = side_by_side(jnp.concatenate([self.Q, self.P], axis=-2))
-        return columns * jnp.sqrt(self._variances())[..., None, :]
+    def _quanta(self) -> Float[Array, " d"]:
+        return self.n.astype(float)
 
     def _polynomial(
         self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]

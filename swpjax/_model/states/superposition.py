@@ -55,6 +55,10 @@ class Superposition(Framed):
     ) -> Complex[Array, ""]:
         return self.basis._shells.series(self.coefficients, y, M, g)
 
+    def _quanta(self) -> Float[Array, " d"]:
+        weights = linalg.abs2(self.coefficients)
+        return weights @ checks.constant(self.basis.indices) / weights.sum()
+
     def _norm_squared(self) -> Float[Array, ""]:
         return jnp.sum(linalg.abs2(self.coefficients))
 

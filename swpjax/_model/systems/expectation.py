@@ -1,5 +1,6 @@
 """Expectation values to O(ħ²), from a mean and a covariance."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -46,9 +47,10 @@ def second_order_mean(
 ) -> Float[Array, "..."]:
     """f + ½ tr(covariance · D²f) at (q, p)."""
     z = jnp.concatenate([q, p])
-    flat = lambda z: f(*jnp.split(z, 2))
+    along = functools.partial(curvature, lambda z: f(*jnp.split(z, 2)), z)
+    return f(q, p) + jax.vmap(along)(jnp.eye(len(z)), covariance).sum(0) / 2
 
-    def curvature(u: Array, v: Array) -> Array:
-        return jax.jvp(lambda z: jax.jvp(flat, (z,), (u,))[1], (z,), (v,))[1]
 
-    return f(q, p) + jax.vmap(curvature)(jnp.eye(len(z)), covariance).sum(0) / 2
+def curvature(f: Callable[[Array], Array], z: Array, u: Array, v: Array) -> Float[Array, "..."]:
+    """The second derivative of f at z, along u and v."""
+    return jax.jvp(lambda z: jax.jvp(f, (z,), (u,))[1], (z,), (v,))[1]

@@ -64,13 +64,20 @@ class System(eqx.Module):
     @precise
     def velocity(self, p: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
         """M⁻¹p, for a momentum or for each column of an array of them."""
-        inverse = self._inverse_mass()
-        if inverse.ndim == 2:
-            return jnp.tensordot(inverse, p, axes=1)
-        return inverse.reshape(-1, *[1] * (p.ndim - 1)) * p
+        return _times(self._inverse_mass(), p)
+
+    def _momentum(self, velocity: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+        return _times(self.mass, velocity)
 
     def _inverse_mass(self) -> Float[Array, "..."]:
         return linalg.inverse(self.mass) if self.mass.ndim == 2 else 1 / self.mass
+
+
+def _times(matrix: Float[Array, "..."], x: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+    """The product with a matrix, which a number or a vector stands for if it is diagonal."""
+    if matrix.ndim == 2:
+        return jnp.tensordot(matrix, x, axes=1)
+    return matrix.reshape(-1, *[1] * (x.ndim - 1)) * x
 
 
 def check_system(system: Any) -> None:

@@ -1,0 +1,132 @@
+"""The verdict on a finished run. The guards are always on, so they look at only a few points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._methods.base import SEAM, Run
+from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
+from .._model.states.packet import WavePacket
+from .._model.states.state import State
+from .._model.systems.system import System
+from .._numerics import composition
+from . import roughness
+from .schedule import Schedule
+from .watch import KINETIC, MISFIT, OUTSIDE, VARIATION, Watch
+
+# A change of energy, as a multiple of the kinetic energy that the run can account for.
+_DRIFT, _RUNAWAY = 0.02, 2.0
+# The misfit of an expansion: for the potential, over the energy that the width stands for, and for
+# an observable, over its variation across the packet.
+_ROUGH_POTENTIAL, _ROUGH_OBSERVABLE = 0.3, 0.05
+# The relative error that the step may make in the frequency of the packet's width.
+_FREQUENCY_ERROR = 0.01
+# The weight that may leave a table.
+_OFF_TABLE = 1e-4
+# The energy is looked at this many times, and at the end.
+_LOOKS = 6
+
+
+def verdict(
+    watch: Watch, system: System, start: State, times: Schedule, run: Run
+) -> tuple[Code, Code]:
+    """The status and the doubts of a run."""
+    saves, doubt, unstable = lax.stop_gradient(run.saves), run.doubt, jnp.array(False)
+    if run.strains is not None:
+        found, unstable = _judge_expansion(watch, system, start, times, run)
+        doubt |= found
+    if MISFIT in saves:
+        rough = saves[MISFIT].max(0) > _ROUGH_OBSERVABLE * jnp.nan_to_num(saves[VARIATION]).max(0)
+        doubt |= doubt_if(rough.any(), Doubt.ROUGH_OBSERVABLE)
+    if OUTSIDE in saves:
+        doubt |= doubt_if(saves[OUTSIDE] > _OFF_TABLE, Doubt.OFF_TABLE)
+    if SEAM in saves:
+        doubt |= doubt_if(saves[SEAM].max() > 0, Doubt.SEAM)
+
+    status = jnp.asarray(run.status, jnp.int32)
+    status = status_if((status == Status.OK) & ~_finite(saves), Status.NOT_FINITE, status)
+    if watch.conserved and len(times.ts) > 1:
+        drift, kinetic = _energy_budget(watch, system, saves, times.ts, unstable)
+        runaway = (status == Status.OK) & (drift > _RUNAWAY * kinetic)
+        status = status_if(runaway, Status.ENERGY_RUNAWAY, status)
+        doubt |= doubt_if(drift > _DRIFT * kinetic, Doubt.ENERGY_DRIFT)
+    return status, doubt
+
+
+def _finite(saves: dict[str, Array]) -> Bool[Array, ""]:
+    # A position or momentum that is once non-finite stays so, which spares reading them all. The
+    # rest is summed over time by a product, which XLA does far faster than a reduction.
+    watched = (
+        x[-1]
+        if name in ("position", "momentum")
+        else jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1)
+        for name, x in saves.items()
+        if not name.startswith("_")
+    )
+    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in watched]))
+
+
+def _looks(x: Float[Array, "saves ..."]) -> Float[Array, "looks ..."]:
+    if len(x) <= _LOOKS + 1:
+        return x
+    # An odd stride is less likely to keep time with an oscillation.
+    return jnp.concatenate([lax.slice_in_dim(x, 0, len(x) - 1, len(x) // _LOOKS | 1), x[-1:]])
+
+
+def _energy_budget(
+    watch: Watch, system: System, saves: dict[str, Array], ts: Array, unstable: Array
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The largest change of energy, and the largest kinetic energy that is not owed to it.
+
+    The zero of V is arbitrary, so the kinetic energy is the only scale that a change has.
+    """
+    q, p, energy = (_looks(saves[name]) for name in ("position", "momentum", "energy"))
+    K, classical = system.kinetic_energy(p.T), watch.conserved == "classical energy"
+    drift = jnp.abs(energy - energy[0])
+    rounding = roughness.ROUNDING * jnp.finfo(K.dtype).eps * jnp.abs(energy[0])
+    if watch.costly:
+        # Without V, the distance covered stands in for what was missed between the saves.
+        velocity = jnp.diff(q, axis=0).T / jnp.diff(_looks(ts))[None, :]
+        passed = system.kinetic_energy(system._momentum(velocity)).max()
+        drift = jnp.zeros_like(drift) if classical else drift
+    else:
+        # Between two turning points lies the valley, where the kinetic energy was.
+        points = jnp.concatenate([q, (q[:1] + q[-1:]) / 2])
+        V, DV = jax.vmap(jax.value_and_grad(system.potential_energy))(points)
+        lowest, V, DV = jnp.nanmin(V), V[:-1], DV[:-1]
+        kept = K + V if classical else energy
+        passed = kept[0] - lowest
+        # In a tiny oscillation, a V such as 1 − cos x is all rounding, but its gradient is not.
+        by_force = jnp.sum((DV + DV[:1]) * (q - q[:1]), axis=1) / 2 - (V - V[0])
+        change = jnp.fmin(jnp.abs(kept - kept[0]), jnp.abs(kept - kept[0] + by_force))
+        drift = jnp.where(unstable, drift, change)
+    seen = jnp.maximum((K - drift).max(), saves[KINETIC] - jnp.abs(energy[-1] - energy[0]))
+    return drift.max() - rounding, jnp.fmax(jnp.fmax(seen, passed), 0)
+
+
+def _judge_expansion(
+    watch: Watch, system: System, start: WavePacket, times: Schedule, run: Run
+) -> tuple[Code, Bool[Array, ""]]:
+    """The doubts about a packet at its worst and its last step, and whether that is unstable."""
+    _, q, covariance = lax.stop_gradient(run.strains)  # pyright: ignore[reportGeneralTypeIssues]
+    found = jax.vmap(lambda *at: roughness.compare(system.potential_energy, *at))(q, covariance)
+    # An error matters beside the energy that the width stands for, potential or kinetic.
+    variances = jnp.sum(lax.stop_gradient(start)._covariance_factor()[start.dimension :] ** 2, 1)
+    kinetic = variances * system.kinetic_energy(jnp.eye(start.dimension))
+    potential = jnp.fmax(jnp.abs(found.expanded), jnp.abs(jnp.nan_to_num(found.sampled, posinf=0)))
+    rough = found.misfit.max(0) > _ROUGH_POTENTIAL * jnp.maximum(potential.max(0), kinetic)
+    doubt = doubt_if(rough.any(), Doubt.ROUGH_POTENTIAL)
+    if (order := getattr(watch.method, "order", None)) is None:
+        return doubt, jnp.array(False)
+
+    # Rayleigh's quotient along the same directions is a lower bound on the fastest ω².
+    u = jnp.moveaxis(jax.vmap(roughness.directions)(covariance), -1, 0)
+    squared = jnp.max(2 * found.expanded / jnp.sum(u * system._momentum(u), axis=0))
+    squared *= jnp.max(jnp.abs(times.dt)) ** 2 * (len(times.ts) > 1)
+    long, unstable = (
+        squared > composition.longest_angle(order, error) ** 2
+        for error in (_FREQUENCY_ERROR, np.inf)
+    )
+    return doubt | doubt_if(long, Doubt.LONG_STEP), unstable
