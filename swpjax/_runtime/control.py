@@ -26,10 +26,12 @@ def select(flag: Bool[Array, ""], new: T, old: T) -> T:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), new, old)
 
 
-def when(due: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if it is `due`. It must do no harm to update a value sooner than that."""
+def when(
+    due: Bool[Array, ""], update: Callable[[T], T], value: T, *, always: Callable[[T], T]
+) -> T:
+    """`update(value)` if it is `due`, or sooner. Where branches are dear, `always(value)`."""
     if without_branches(_numbers(value)):
-        return update(value)
+        return always(value)
     value = alike(value, due)
     return lax.cond(any_member(due), lambda: alike(update(value), value), lambda: value)
 

@@ -110,7 +110,9 @@ class ThawedSplitting(Splitting):
     def step(self, system: System, state: Thawed, dt: Float[Array, ""]) -> Thawed:
         after = super().step(system, state, dt)
         stiffness = jnp.maximum(state.forces.stiffness, after.forces.stiffness)
-        return after._replace(winding=winding.advance(state.winding, state.path.Q, dt, stiffness))
+        Q = state.path.Q
+        MQ = system._momentum(Q) if self.order == 2 else None
+        return after._replace(winding=winding.advance(state.winding, Q, dt, stiffness, MQ))
 
     def measure(self, system: System, state: Thawed, observables: Observables) -> dict[str, Array]:
         y = state.path

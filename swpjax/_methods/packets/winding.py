@@ -36,24 +36,42 @@ def start(angle: Float[Array, ""], Q: Float[Array, "d 2*d"]) -> Winding:
 
 def angle_at(winding: Winding, Q: Float[Array, "d 2*d"]) -> Float[Array, ""]:
     """arg det Q at the present Q. It carries no derivative."""
-    Q0, Q1 = as_complex(winding.anchor), as_complex(lax.stop_gradient(Q))
-    sense = jnp.where(winding.span < 0, -1.0, 1.0)
+    Q = lax.stop_gradient(Q)
     # After no time at all b is zero, or rounding noise. A real shift keeps it regular and
     # leaves the argument of the determinant as it is.
     shift = 32 * jnp.finfo(Q.dtype).eps * (winding.anchor @ winding.anchor.T)
-    b = sense * (Q1 @ Q0.conj().T).imag + shift
-    Z = Q0.conj().T @ as_complex(linalg.accretive_solve(b, lax.stop_gradient(Q)))
-    return winding.angle + linalg.accretive_arg_det(-1j * sense * Z) + sense * len(Q) * jnp.pi / 2
+    b = _sense(winding) * (as_complex(Q) @ as_complex(winding.anchor).conj().T).imag + shift
+    return _angle_from(winding, linalg.accretive_solve(b, Q))
+
+
+def _sense(winding: Winding) -> Float[Array, ""]:
+    return jnp.where(winding.span < 0, -1.0, 1.0)
+
+
+def _angle_from(winding: Winding, solved: Float[Array, "d 2*d"]) -> Float[Array, ""]:
+    """arg det Q, given a positive multiple of b⁻¹Q."""
+    Z, sense = as_complex(winding.anchor).conj().T @ as_complex(solved), _sense(winding)
+    return winding.angle + linalg.accretive_arg_det(-1j * sense * Z) + sense * len(Z) * jnp.pi / 2
 
 
 def advance(
-    winding: Winding, Q: Float[Array, "d 2*d"], dt: Float[Array, ""], stiffness: Float[Array, ""]
+    winding: Winding,
+    Q: Float[Array, "d 2*d"],
+    dt: Float[Array, ""],
+    stiffness: Float[Array, ""],
+    MQ: Float[Array, "d 2*d"] | None = None,
 ) -> Winding:
-    """Account for a step of length `dt` from `Q`, during which ω² stayed under `stiffness`."""
-    Q, dt, stiffness = lax.stop_gradient((Q, dt, stiffness))
+    """Account for a step of length `dt` from `Q`, during which ω² stayed under `stiffness`.
+
+    If each step is a single drift, its b is dt·M⁻¹. `MQ` then spares the solve, wherever the anchor
+    moves at every step.
+    """
+    Q, dt, stiffness, MQ = lax.stop_gradient((Q, dt, stiffness, MQ))
     due = (winding.span + dt) ** 2 * jnp.maximum(winding.stiffness, stiffness) > _LONGEST_SPAN
     due |= winding.span * dt < 0
-    winding = when(due, lambda winding: start(angle_at(winding, Q), Q), winding)
+    anchored = lambda winding: start(angle_at(winding, Q), Q)
+    by_one_drift = lambda winding: start(_angle_from(winding, MQ), Q)  # pyright: ignore
+    winding = when(due, anchored, winding, always=anchored if MQ is None else by_one_drift)
     return winding._replace(
         span=winding.span + dt, stiffness=jnp.maximum(winding.stiffness, stiffness)
     )

@@ -1,6 +1,6 @@
 """Galerkin propagation in a moving basis of Hagedorn functions."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,6 +48,9 @@ class Hagedorn(Method):
             the basis, or into functions too high for the nodes to integrate. The error in ψ is
             typically under a third of its square root.
     """
+
+    _conserves: ClassVar = "energy"
+    _expands_observables: ClassVar[bool] = True
 
     basis: Basis = eqx.field(static=True)
     order: int = eqx.field(static=True)
