@@ -21,6 +21,8 @@ from ._model.systems.system import System
 from ._runtime.tuning import tuned_for
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve
+from ._workflows.errors.estimate import estimate_error
+from ._workflows.errors.result import ErrorEstimate
 from ._workflows.fitting.fit import fit
 from ._workflows.fitting.result import FitResult
 from ._workflows.levels import eigenstates
@@ -39,6 +41,7 @@ __all__ = [
     "Classical",
     "Doubt",
     "Egorov",
+    "ErrorEstimate",
     "FitResult",
     "Grid",
     "Hagedorn",
@@ -56,6 +59,7 @@ __all__ = [
     "autocorrelation",
     "basis",
     "eigenstates",
+    "estimate_error",
     "fit",
     "geometry",
     "harmonic_packet",

@@ -1,5 +1,6 @@
 """The paper's experiment: escape from a cubic well."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,8 +13,10 @@ from .._methods.trajectories.egorov import Egorov
 from .._model.states.packet import WavePacket
 from .._model.systems.potentials import CubicWell
 from .._model.systems.system import System
+from .._runtime.alerts import AccuracyWarning
 from .._runtime.progress import progress_bar
 from .._solve.solution import Solution, SolveError
+from .._workflows.errors.estimate import estimate_error
 from .._workflows.sweep import sweep
 from . import plots
 
@@ -21,6 +24,7 @@ HBARS = (0.05, 0.025, 0.01)
 INDICES = (1, 3, 5, 10)
 TIMES = np.linspace(0, 3.39, 340)
 STEP = 0.01
+TOLERANCE = 0.01
 
 
 def reproduce(folder: Path, momentum: float, samples: int) -> None:
@@ -35,23 +39,33 @@ def reproduce(folder: Path, momentum: float, samples: int) -> None:
         "classical": Classical(),
     }
     over, results = {"hbar": HBARS, "n": INDICES}, {}
-    with progress_bar(len(methods) + 1, "", " parts", show=True) as bar:
+    with progress_bar(len(methods) + 2, "", " parts", show=True) as bar:
         for name, method in methods.items():
             bar.set_description(name)
-            results[name] = sweep(
-                system, packet, TIMES, dt=STEP, method=method, over=over, progress=False
-            )
+            # The table says how far each packet can be trusted, which is more than a warning does.
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                results[name] = sweep(
+                    system, packet, TIMES, dt=STEP, method=method, over=over, progress=False
+                )
             if not results[name].ok.all():
                 raise SolveError(f"The {name} solution failed. {results[name].message}")
             bar.update()
+        bar.set_description("error estimates")
+        trusted = [[_trusted_until(system, momentum, hbar, n) for n in INDICES] for hbar in HBARS]
+        bar.update()
         bar.set_description("figures")
         names = _draw(folder, system, packet, results)
         bar.update()
-    print(error_table(results))
+    print(error_table(results, trusted))
     print(f"\nWrote {', '.join(names)} in {folder}")
 
 
-def error_table(results: dict[str, Solution]) -> str:
+def _trusted_until(system: System, momentum: float, hbar: float, n: int) -> float:
+    packet = WavePacket(0.25, momentum, hbar, n)
+    return estimate_error(system, packet, TIMES, dt=STEP).trusted_until(TOLERANCE)
+
+
+def error_table(results: dict[str, Solution], trusted: list[list[float]]) -> str:
     """Each method's distance in phase space from the exact (⟨x⟩, ⟨p⟩)."""
     exact, *others = results.values()
     saves = [int(np.abs(TIMES - time).argmin()) for time in (1, TIMES[-1])]
@@ -61,11 +75,12 @@ def error_table(results: dict[str, Solution]) -> str:
         "Distance of (<x>, <p>) from the exact solution",
         " " * 10
         + "".join(f"{f' t = {TIMES[i]:g} ':-^{len(names) - 2}}".rjust(len(names)) for i in saves),
-        f"{'hbar':>6}{'n':>4}{names * 2}",
+        f"{'hbar':>6}{'n':>4}{names * 2}{'trusted until':>15}",
     ]
     for row, column in np.ndindex(exact.ok.shape):
         cells = "".join(f"{error[row, column, i, 0]:15.1e}" for i in saves for error in errors)
-        lines.append(f"{HBARS[row]:6g}{INDICES[column]:4d}{cells}")
+        lines.append(f"{HBARS[row]:6g}{INDICES[column]:4d}{cells}{trusted[row][column]:15.2f}")
+    lines.append(f"A packet is trusted while its estimated error is under {TOLERANCE:g}.")
     return "\n".join(lines)
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from .._model.systems.system import System
 from .._runtime import checks
 from .._solve.solution import Solution
+from .._workflows.errors.result import ErrorEstimate, largest
 from .._workflows.fitting.result import FitResult
 from .._workflows.spectra import Spectrum
 
@@ -188,6 +189,21 @@ def spectrum(
     ax.set(xlabel=label, ylabel="intensity")
     if isinstance(spectra, Mapping):
         ax.legend()
+    return figure
+
+
+def error(estimate: ErrorEstimate, quantity: str = "position", ax: Axes | None = None) -> Figure:
+    """The estimated error of a quantity's worst entry against time, and its two parts."""
+    figure, ax = _axes(ax)
+    quantity = checks.choice("quantity", quantity, list(estimate.step))
+    step, model = estimate.step[quantity], estimate.model[quantity]
+    parts = {"in all": step + model, "from the step": step, "from the model": model}
+    # At the first time the error is zero but for rounding, which would stretch the axis.
+    for errors, style in _styled(parts):
+        ax.plot(estimate.ts[1:], largest(errors)[1:], **style)
+    ax.set(xlabel="t", ylabel=f"error of {_SYMBOLS.get(quantity, quantity)}", yscale="log")
+    ax.set_title(estimate.solution.method)
+    ax.legend()
     return figure
 
 

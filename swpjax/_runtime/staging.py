@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
@@ -70,6 +71,8 @@ def two_ways(plain: Callable[..., T], differentiable: Callable[..., T]) -> Calla
     Under `jit` that may be long after the call. Neither may close over a traced value.
     """
 
+    plain, differentiable = _batch_first(plain), _batch_first(differentiable)
+
     def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
         leaves, structure = jax.tree.flatten(primals)
         moving = {
@@ -86,6 +89,15 @@ def two_ways(plain: Callable[..., T], differentiable: Callable[..., T]) -> Calla
     function = jax.custom_jvp(plain)
     function.defjvp(derivative, symbolic_zeros=True)
     return function
+
+
+def _batch_first(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with a reshape that makes `vmap` put its axis first in every result.
+
+    JAX takes it for granted that a function and its derivative rule agree in where that axis is.
+    """
+    reshaped = lambda x: lax.reshape(lax.reshape(x, (1, *jnp.shape(x))), jnp.shape(x))
+    return lambda *args: jax.tree.map(reshaped, function(*args))
 
 
 def varying_axes(tree: PyTree) -> frozenset[Any]:

@@ -38,6 +38,15 @@ class Problem(NamedTuple):
     record: Callable[[Any, Any], Any] | None  # what to keep, of the first and the present state
     keep_final: bool = True
 
+    def replanned(self, **changes: Any) -> "Problem":
+        """The problem with these changes, and a plan that suits it."""
+        problem = self._replace(**changes)
+        method = problem.method
+        plan = Plan.of(problem.schedule.steps, pauses=method._pauses, sampled=method._sampled)
+        if method._sampled:
+            plan = plan.across_devices((problem.system, problem.start, method))
+        return problem._replace(plan=plan)
+
 
 def pose(
     system: System,
@@ -65,10 +74,11 @@ def pose(
     record = None
     if save_states:
         record = jax.tree_util.Partial(_record, save_states if callable(save_states) else None)
-    times = schedule(ts, dt)
-    plan = Plan.of(times.steps, pauses=method._pauses, sampled=method._sampled)
-    plan = plan.across_devices((system, packet, method)) if method._sampled else plan
-    return Problem(system, packet, times, plan, method, dict(observables), record)
+    unplanned: Any = None
+    problem = Problem(
+        system, packet, schedule(ts, dt), unplanned, method, dict(observables), record
+    )
+    return problem.replanned()
 
 
 def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:

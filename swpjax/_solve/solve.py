@@ -20,7 +20,7 @@ from .._runtime.transforms import compiled
 from .problem import Problem, pose, run
 from .solution import Solution, SolveError
 
-_run = compiled(run)
+run_quietly = compiled(run)
 
 
 class PhaseWarning(AccuracyWarning):
@@ -62,7 +62,7 @@ def solve(
 
 
 def solve_problem(problem: Problem, throw: bool) -> Solution:
-    solution = _run(problem)
+    solution = run_quietly(problem)
     if checks.is_traced(solution.status):
         return _raise_when_run(solution) if throw else solution
     if throw and int(solution.status):

@@ -99,6 +99,12 @@ class Grid(Method):
             "Use fewer points, or Egorov.",
         )
 
+    def _with_points(self, points: tuple[int, ...]) -> "Grid":
+        """The same box with these points, and with edges that are watched at least as usual."""
+        return Grid(
+            self.bounds, points, self.order, self.periodic, min(self.tolerance, _SEAM_WEIGHT)
+        )
+
     def _positions(self) -> Float[Array, "... d"]:
         return mesh(axes(self.bounds, self.points))
 

@@ -102,6 +102,16 @@ def hyperbolic(d: int, K: int) -> Basis:
     return Basis(d, lambda k: math.prod(j + 1 for j in k) <= K, f"hyperbolic({d}, {K})")
 
 
+def grown(basis: Basis) -> Basis:
+    """A basis with two more quanta in any mode, or more until it is half as large again."""
+    d, members, quanta = basis.dimension, set(map(tuple, basis.indices.tolist())), 0
+    while quanta < 2 or len(members) < 1.5 * len(basis):
+        members |= {(*k[:j], k[j] + 1, *k[j + 1 :]) for k in members for j in range(d)}
+        quanta += 1
+    holds = lambda k: k + (0,) * (d - len(k)) in members
+    return Basis(d, holds, f"{basis} and {quanta} more quanta")
+
+
 def check_basis(basis: Any, d: int | None = None) -> Basis:
     checks.instance("basis", basis, Basis, "made by swpjax.basis.cube, simplex or hyperbolic")
     checks.require("basis", d in (None, basis.dimension), basis, f"have {d} modes, like the packet")

@@ -1,0 +1,61 @@
+"""The error of a run, from a few more runs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ..._methods.base import Method, Observables
+from ..._model.states.state import State
+from ..._model.systems.system import System
+from ..._runtime import checks
+from ..._runtime.transforms import tracing
+from ..._solve.problem import pose
+from ..._solve.solution import SolveError
+from .models import model_error, shorter_steps
+from .result import ErrorEstimate, Errors
+from .trials import Trial
+
+
+def estimate_error(
+    system: System,
+    packet: State,
+    ts: ArrayLike,
+    *,
+    dt: float | None = None,
+    method: Method | None = None,
+    observables: Observables | None = None,
+    save_states: bool | Callable[[State], PyTree] = False,
+    throw: bool = False,
+    samples: int = 8192,
+) -> ErrorEstimate:
+    """How far the means that `solve` gives for these arguments are from the exact ones.
+
+    The error from the step comes from a run with half of it. That from the model comes from a
+    finer grid for `Grid`, a larger basis for `Hagedorn`, and for the others from `Egorov` with
+    both its densities. It is an estimate and no bound: expect it to lie between a third of the
+    true error and ten times it.
+
+    Args:
+        throw: Whether a failed run raises. By default its error is infinite from there on.
+        samples: How many trajectories each `Egorov` run takes.
+    """
+    if tracing():
+        raise TypeError("estimate_error cannot be traced. Call it outside jit, vmap and grad.")
+    problem = pose(system, packet, ts, dt, method, observables, save_states)
+    samples = checks.integer("samples", samples)
+    run = Trial.of(problem)
+    if throw and not run.solution.ok:
+        raise SolveError(run.solution.message)
+    finer, factor = shorter_steps(problem.method, run.problem._replace(record=None))
+    finer = Trial.of(finer)
+    step = {name: factor * x for name, x in run.distance(finer).items()}
+    model = model_error(problem.method, finer, samples)
+    return ErrorEstimate(run.solution, _worst_so_far(step), _worst_so_far(model))
+
+
+def _worst_so_far(errors: Errors) -> Errors:
+    return {
+        name: np.maximum.accumulate(np.where(np.isnan(x), np.inf, x)) for name, x in errors.items()
+    }

@@ -1,0 +1,135 @@
+"""For each kind of method, the runs that show its error."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..._methods.base import Method
+from ..._methods.packets.adaptive import Adaptive
+from ..._methods.quantum.grid import Grid
+from ..._methods.quantum.hagedorn import Hagedorn
+from ..._methods.trajectories.egorov import Egorov
+from ..._model.states.basis import grown
+from ..._model.states.grid_state import GridState
+from ..._model.states.packet import WavePacket
+from ..._numerics.composition import ORDERS
+from ..._runtime import checks
+from ..._solve.problem import Problem
+from .result import Errors
+from .trials import Trial
+
+# A finer grid or a larger basis is taken to remove at least this part of the error.
+_REMOVED = 0.5
+# Egorov's error is typically this many times the distance between its two densities.
+_DENSITIES = {"spectrogram": 1.5, "wigner": 0.75}
+# An adaptive run is held against one with tolerances this much tighter.
+_TIGHTER = 30
+# Its trajectories get steps that halving changes by no more than this part of their momenta.
+_SETTLED, _MOST_HALVINGS = 1e-4, 16
+
+
+@functools.singledispatch
+def shorter_steps(method: Method, problem: Problem) -> tuple[Problem, float]:
+    """A problem with shorter steps, and the error of the longer ones over the distance to it."""
+    # Halving dt itself would do nothing where the saves are closer than dt.
+    order = getattr(method, "order", 1)
+    return _halved(problem), 2**order / (2**order - 1)
+
+
+@shorter_steps.register
+def _(method: Adaptive, problem: Problem) -> tuple[Problem, float]:
+    return _halved(problem).replanned(method=method._tighter(_TIGHTER)), 1.0
+
+
+def _halved(problem: Problem) -> Problem:
+    ts, dt, steps = problem.schedule
+    return problem.replanned(schedule=type(problem.schedule)(ts, dt / 2, 2 * steps))
+
+
+@functools.singledispatch
+def model_error(method: Method, run: Trial, samples: int) -> Errors:
+    """The error of `run` that no shorter step would remove.
+
+    Egorov's average follows a packet long after it has lost its shape, and its own error shows in
+    how much its two densities disagree.
+    """
+    _check_packet(method, run)
+    order = getattr(method, "order", None)
+    order = order if order in ORDERS else 4
+    steps = _steps_for_trajectories(run) if method.adaptive else run
+    wigner, spectrogram = (
+        steps.with_(method=Egorov(samples, x, order=order)) for x in ("wigner", "spectrogram")
+    )
+    apart, errors = wigner.distance(spectrogram), {}
+    to_wigner, to_spectrogram = run.distance(wigner), run.distance(spectrogram)
+    for (name, noise), less_noise in zip(
+        wigner.scatter().items(), spectrogram.scatter().values(), strict=True
+    ):
+        # With many excited modes the Wigner function's signs cancel, and leave only noise.
+        lost = (noise > apart[name]) & (noise > 10 * less_noise)
+        errors[name] = np.where(
+            lost, to_spectrogram[name] + less_noise, to_wigner[name] + apart[name]
+        )
+    return errors
+
+
+def _check_packet(method: Method, run: Trial) -> None:
+    wanted = f"a WavePacket, for the error of {type(method).__name__} is that of leaving its shape"
+    checks.instance("packet", run.problem.start, WavePacket, wanted)
+
+
+def _steps_for_trajectories(run: Trial) -> Trial:
+    """A small ensemble, with steps halved until that makes little difference."""
+    trial = run.with_(method=Egorov(64, order=4))
+    for _ in range(_MOST_HALVINGS):
+        finer = Trial.of(_halved(trial.problem))
+        change = trial.distance(finer)["momentum"].max()
+        if finer.solution.ok and change <= _SETTLED * np.abs(finer.solution.final.p).max():
+            return finer
+        trial = finer
+    return trial
+
+
+@model_error.register
+def _(method: Egorov, run: Trial, samples: int) -> Errors:
+    _check_packet(method, run)
+    density = "spectrogram" if method.density == "wigner" else "wigner"
+    other = run.with_(
+        method=Egorov(max(samples, method.samples), density, method.seed, method.order)
+    )
+    scatter = run.scatter()
+    return {
+        name: _DENSITIES[method.density] * x + scatter[name]
+        for name, x in run.distance(other).items()
+    }
+
+
+@model_error.register
+def _(method: Grid, run: Trial, samples: int) -> Errors:
+    # Twice the points in all, or half as many again on each axis.
+    growth, start = max(1.5, 2 ** (1 / len(method.points))), run.problem.start
+    finer = method._with_points(tuple(math.ceil(growth * n) for n in method.points))
+    if isinstance(start, GridState):
+        start = _interpolated(start, finer.points)
+    return {
+        name: x / _REMOVED for name, x in run.distance(run.with_(method=finer, start=start)).items()
+    }
+
+
+def _interpolated(state: GridState, points: tuple[int, ...]) -> GridState:
+    from scipy.signal import resample
+
+    values = np.asarray(state.values)
+    for axis, n in enumerate(points, start=-len(points)):
+        values = resample(values, n, axis=axis)
+    return eqx.tree_at(lambda state: state.values, state, jnp.asarray(values))
+
+
+@model_error.register
+def _(method: Hagedorn, run: Trial, samples: int) -> Errors:
+    # The larger basis may overflow in its turn. It is still the better of the two.
+    larger = Hagedorn(grown(method.basis), method.order, tolerance=2)
+    return {name: x / _REMOVED for name, x in run.distance(run.with_(method=larger)).items()}

@@ -1,0 +1,46 @@
+"""Runs that are made only to be compared."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._methods.verdicts import Status
+from ..._solve.problem import STANDARD, Problem
+from ..._solve.solution import Solution
+from ..._solve.solve import run_quietly
+from .result import Errors
+
+# After these, the saves themselves show when the run broke down.
+_VISIBLE = Status.OK, Status.NOT_FINITE, Status.ENERGY_RUNAWAY
+
+
+class Trial(NamedTuple):
+    problem: Problem
+    solution: Solution
+    means: Errors  # by name, and NaN wherever a failure may have spoilt them
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Trial":
+        solution = run_quietly(problem)
+        means = {name: getattr(solution, name) for name in STANDARD} | solution.observables
+        means = {name: np.array(x) for name, x in means.items()}
+        if int(solution.status) not in _VISIBLE:
+            for x in means.values():
+                x[1:] = np.nan
+        return cls(problem, solution, means)
+
+    def with_(self, **changes: object) -> "Trial":
+        """The run of the same problem, but for these changes."""
+        return Trial.of(self.problem.replanned(**changes))
+
+    def distance(self, other: "Trial") -> Errors:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return {name: np.abs(x - other.means[name]) for name, x in self.means.items()}
+
+    def scatter(self) -> Errors:
+        """Two standard errors, if the run samples."""
+        errors = self.solution.standard_error
+        return {
+            name: 2 * np.asarray(errors[name]) if errors else 0 * x
+            for name, x in self.means.items()
+        }
