@@ -13,8 +13,8 @@ from .._model.states.state import State
 from .._model.systems.system import System
 from .._numerics import composition
 from . import roughness
+from .notes import KINETIC, MISFIT, OUTSIDE, VARIATION, Lookout
 from .schedule import Schedule
-from .watch import KINETIC, MISFIT, OUTSIDE, VARIATION, Watch
 
 # A change of energy, as a multiple of the kinetic energy that the run can account for.
 _DRIFT, _RUNAWAY = 0.02, 2.0
@@ -30,12 +30,12 @@ _LOOKS = 6
 
 
 def verdict(
-    watch: Watch, system: System, start: State, times: Schedule, run: Run
+    lookout: Lookout, system: System, start: State, times: Schedule, run: Run
 ) -> tuple[Code, Code]:
     """The status and the doubts of a run."""
     saves, doubt, unstable = lax.stop_gradient(run.saves), run.doubt, jnp.array(False)
     if run.strains is not None:
-        found, unstable = _judge_expansion(watch, system, start, times, run)
+        found, unstable = _judge_expansion(lookout, system, start, times, run)
         doubt |= found
     if MISFIT in saves:
         rough = saves[MISFIT].max(0) > _ROUGH_OBSERVABLE * jnp.nan_to_num(saves[VARIATION]).max(0)
@@ -47,8 +47,8 @@ def verdict(
 
     status = jnp.asarray(run.status, jnp.int32)
     status = status_if((status == Status.OK) & ~_finite(saves), Status.NOT_FINITE, status)
-    if watch.conserved and len(times.ts) > 1:
-        drift, kinetic = _energy_budget(watch, system, saves, times.ts, unstable)
+    if lookout.conserved and len(times.ts) > 1:
+        drift, kinetic = _energy_budget(lookout, system, saves, times.ts, unstable)
         runaway = (status == Status.OK) & (drift > _RUNAWAY * kinetic)
         status = status_if(runaway, Status.ENERGY_RUNAWAY, status)
         doubt |= doubt_if(drift > _DRIFT * kinetic, Doubt.ENERGY_DRIFT)
@@ -76,17 +76,17 @@ def _looks(x: Float[Array, "saves ..."]) -> Float[Array, "looks ..."]:
 
 
 def _energy_budget(
-    watch: Watch, system: System, saves: dict[str, Array], ts: Array, unstable: Array
+    lookout: Lookout, system: System, saves: dict[str, Array], ts: Array, unstable: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The largest change of energy, and the largest kinetic energy that is not owed to it.
 
     The zero of V is arbitrary, so the kinetic energy is the only scale that a change has.
     """
     q, p, energy = (_looks(saves[name]) for name in ("position", "momentum", "energy"))
-    K, classical = system.kinetic_energy(p.T), watch.conserved == "classical energy"
+    K, classical = system.kinetic_energy(p.T), lookout.conserved == "classical energy"
     drift = jnp.abs(energy - energy[0])
     rounding = roughness.ROUNDING * jnp.finfo(K.dtype).eps * jnp.abs(energy[0])
-    if watch.costly:
+    if lookout.costly:
         # Without V, the distance covered stands in for what was missed between the saves.
         velocity = jnp.diff(q, axis=0).T / jnp.diff(_looks(ts))[None, :]
         passed = system.kinetic_energy(system._momentum(velocity)).max()
@@ -107,7 +107,7 @@ def _energy_budget(
 
 
 def _judge_expansion(
-    watch: Watch, system: System, start: WavePacket, times: Schedule, run: Run
+    lookout: Lookout, system: System, start: WavePacket, times: Schedule, run: Run
 ) -> tuple[Code, Bool[Array, ""]]:
     """The doubts about a packet at its worst and its last step, and whether that is unstable."""
     _, q, covariance = lax.stop_gradient(run.strains)  # pyright: ignore[reportGeneralTypeIssues]
@@ -118,7 +118,7 @@ def _judge_expansion(
     potential = jnp.fmax(jnp.abs(found.expanded), jnp.abs(jnp.nan_to_num(found.sampled, posinf=0)))
     rough = found.misfit.max(0) > _ROUGH_POTENTIAL * jnp.maximum(potential.max(0), kinetic)
     doubt = doubt_if(rough.any(), Doubt.ROUGH_POTENTIAL)
-    if (order := getattr(watch.method, "order", None)) is None:
+    if (order := getattr(lookout.method, "order", None)) is None:
         return doubt, jnp.array(False)
 
     # Rayleigh's quotient along the same directions is a lower bound on the fastest ω².

@@ -19,9 +19,9 @@ from .._runtime.functions import call_traced, check_indexing
 from .._runtime.plan import Plan
 from . import guards
 from .loop import Step, march
+from .notes import Lookout, Notes
 from .schedule import Schedule, schedule
 from .solution import Solution
-from .watch import Notes, Watch
 
 STANDARD = ("position", "momentum", "energy")
 _RESERVED = (*STANDARD, "status", "time", "dof")
@@ -101,15 +101,15 @@ def run(problem: Problem) -> Solution:
         for name, f in observables.items():
             check_indexing(f"observables[{name!r}]", f, d, arguments=2)
 
-    watch = Watch.of(method, system, d)
-    loop = functools.partial(_run_from, problem._replace(observables=observables), watch)
+    lookout = Lookout.of(method, system, d)
+    loop = functools.partial(_run_from, problem._replace(observables=observables), lookout)
     result = method._run(system, start, loop, problem.plan)
     devices.check_fits(
         f"The history of {len(times.ts)} save times",
         devices.size_of((result.saves, result.states)),
         "Save fewer times, or keep less of each state with save_states=function.",
     )
-    status, doubt = guards.verdict(watch, system, start, times, result)
+    status, doubt = guards.verdict(lookout, system, start, times, result)
     status = status_if(~valid, Status.BAD_INPUT, status)
     errors = result.standard_error
     return Solution(
@@ -126,7 +126,7 @@ def run(problem: Problem) -> Solution:
     )
 
 
-def _run_from(problem: Problem, watch: Watch, system: System, state: PyTree) -> Run:
+def _run_from(problem: Problem, lookout: Lookout, system: System, state: PyTree) -> Run:
     """Take a working state through the time loop, with the guards' notes beside it."""
     method, observables, record = problem.method, problem.observables, problem.record
     first = method.export(system, state) if record else None
@@ -137,7 +137,7 @@ def _run_from(problem: Problem, watch: Watch, system: System, state: PyTree) -> 
 
         def step(carry: tuple[PyTree, Notes], t: Array) -> tuple[PyTree, Notes]:
             after = advance(carry[0])
-            return after, watch.note(system, after, carry[1])
+            return after, lookout.note(system, after, carry[1])
 
         return step
 
@@ -146,12 +146,12 @@ def _run_from(problem: Problem, watch: Watch, system: System, state: PyTree) -> 
         state = carry[0]
         means = method.measure(system, state, observables)
         # One row for all the means costs the loop one write, however many there are.
-        row, unpack = ravel_pytree({**means, **watch.at_save(system, state, observables)})
+        row, unpack = ravel_pytree({**means, **lookout.at_save(system, state, observables)})
         return row, record and record(first, method.export(system, state))
 
-    carry = state, watch.note(system, state)
+    carry = state, lookout.note(system, state)
     (last, notes), (rows, states) = march(stepper, save, carry, problem.schedule, problem.plan)
-    saves = jax.vmap(unpack)(rows) | watch.at_end(system, last, notes)  # pyright: ignore
+    saves = jax.vmap(unpack)(rows) | lookout.at_end(system, last, notes)  # pyright: ignore
     strains = notes.worst and jax.tree.map(
         lambda *pair: jnp.stack(pair), notes.worst, method._strain(system, last)
     )

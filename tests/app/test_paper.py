@@ -75,3 +75,6 @@ def test_the_command(tmp_path):
     table = np.array([line.split() for line in run.stdout.splitlines()[3:15]], float)
     model = column("semiclassical_end")[1, ..., :2] - column("exact_end")[1]
     close(table[:, 5], np.linalg.norm(model, axis=-1).ravel(), 3e-4, rtol=0.06)
+    # Wherever a packet is trusted to the end, it is about as good as the tolerance says.
+    assert np.all((table[:, -1] < 3.39) | (table[:, 5] < 0.03))
+    assert 1 < table[:, -1].min() < table[:, -1].max()

@@ -41,7 +41,10 @@ def shorter_steps(method: Method, problem: Problem) -> tuple[Problem, float]:
 
 @shorter_steps.register
 def _(method: Adaptive, problem: Problem) -> tuple[Problem, float]:
-    return _halved(problem).replanned(method=method._tighter(_TIGHTER)), 1.0
+    least = 10 * float(np.finfo(checks.real_dtype()).eps)
+    rtol, atol = (max(x / _TIGHTER, least) for x in (method.rtol, method.atol))
+    tighter = Adaptive(method.solver, rtol, atol, method.max_steps)
+    return _halved(problem).replanned(method=tighter), 1.0
 
 
 def _halved(problem: Problem) -> Problem:

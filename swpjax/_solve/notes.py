@@ -20,7 +20,7 @@ class Notes(NamedTuple):
     outside: Float[Array, "..."] | None  # the most weight that has been off a table
 
 
-class Watch(NamedTuple):
+class Lookout(NamedTuple):
     """The guards' part in the time loop. Its flags are all known before the run."""
 
     method: Method
@@ -29,7 +29,7 @@ class Watch(NamedTuple):
     costly: bool  # whether it calls an outside program, which the guards then leave alone
 
     @classmethod
-    def of(cls, method: Method, system: System, d: int | None) -> "Watch":
+    def of(cls, method: Method, system: System, d: int | None) -> "Lookout":
         if d is None:
             return cls(method, None, False, True)
         program = stage(system.potential_energy, jnp.zeros(d)).jaxpr
