@@ -1,0 +1,1 @@
+"""Molecules: their files, their normal modes and their vibronic bands."""

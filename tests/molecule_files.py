@@ -1,0 +1,65 @@
+"""Formaldehyde and its anion, and writers of the files that chemistry programs leave."""
+
+import numpy as np
+from helpers import reference
+
+from swpjax.molecules import Molecule
+from swpjax.units import angstrom, dalton, wavenumber
+
+DATA = reference("formaldehyde")
+ANION, NEUTRAL = (Molecule(DATA["masses"], **DATA[name]) for name in ("anion", "neutral"))
+NUMBERS = [6, 8, 1, 1]
+
+
+def fchk(molecule):
+    def array(name, values):
+        rows = np.split(np.ravel(values), range(5, np.size(values), 5))
+        body = "".join("".join(f"{x:16.8E}" for x in row) + "\n" for row in rows)
+        return f"{name:43}R   N={np.size(values):12}\n{body}"
+
+    return (
+        f"A title\nFreq      RHF\n{'Atomic numbers':43}I   N={4:12}\n"
+        + "".join(f"{z:12}" for z in NUMBERS)
+        + "\n"
+        + array("Current cartesian coordinates", molecule.geometry)
+        + array("Real atomic weights", molecule.masses / dalton)
+        + f"{'SCF Energy':43}R{-1.0:27.15E}\n{'Total Energy':43}R{molecule.energy:27.15E}\n"
+        + array("Cartesian Gradient", molecule.gradient)
+        + array("Cartesian Force Constants", molecule.hessian[np.tril_indices(12)])
+    )
+
+
+def hess(molecule):
+    numbers = lambda values: "".join(f"{x:20.10E}" for x in values)
+    lines = ["", "$orca_hessian_file", "", "$act_energy", numbers([molecule.energy])]
+    lines += ["", "$hessian", "12"]
+    for columns in np.split(np.arange(12), [5, 10]):
+        lines.append("".join(f"{j:20}" for j in columns))
+        lines += [f"{i:5}{numbers(row[columns])}" for i, row in enumerate(molecule.hessian)]
+    lines += ["", "#", "# The atoms: label  mass x y z", "#", "$atoms", "4"]
+    for symbol, mass, x in zip("COHH", molecule.masses, molecule.geometry, strict=True):
+        lines.append(f" {symbol}{numbers([mass / dalton, *x])}")
+    return "\n".join([*lines, "", "$end", ""])
+
+
+def log(molecule):
+    """The parts of Gaussian's log that matter."""
+    rule, atoms = " " + "-" * 69, list(enumerate(NUMBERS, 1))
+    lines = [" Copyright (c) 1988-2017, Gaussian, Inc.  All Rights Reserved."]
+    lines += [" " * 25 + "Standard orientation:", rule, " Center", " Number", rule]
+    for (i, z), x in zip(atoms, molecule.geometry / angstrom, strict=True):
+        lines.append(f"{i:7}{z:11}{0:12}    " + "".join(f"{value:12.6f}" for value in x))
+    lines += [rule, f" SCF Done:  E(RHF) =  {molecule.energy:.9f}     A.U. after    1 cycles"]
+    lines += [" Harmonic frequencies (cm**-1), IR intensities (KM/Mole), Raman scattering"]
+    lines += [" activities (A**4/AMU), depolarization ratios for plane and unpolarized"]
+    lines += [" incident light, reduced masses (AMU), force constants (mDyne/A),"]
+    lines += [" and normal coordinates:"]
+    omega, modes = np.asarray(molecule.frequencies) / wavenumber, np.asarray(molecule.modes)
+    modes = modes / np.linalg.norm(modes, axis=(1, 2), keepdims=True)
+    for block in np.arange(6).reshape(2, 3):
+        lines += ["".join(f"{j + 1:23}" for j in block), f"{'A':>23}" * 3]
+        lines.append(" Frequencies --" + "".join(f"{x:11.4f}{'':12}" for x in omega[block]))
+        lines.append("  Atom  AN" + "      X      Y      Z  " * 3)
+        for i, z in atoms:
+            lines.append(f"{i:6}{z:4}  " + "".join(f"{x:7.2f}" for x in modes[block, i - 1].flat))
+    return "\n".join([*lines, "", ""])
