@@ -39,6 +39,9 @@ class Doubt(enum.IntFlag):
     LONG_STEP = 8
     SEAM = 16
     OFF_TABLE = 32
+    SAMPLING = 64
+    FAST_DRIVE = 128
+    ABSORBER = 256
 
 
 def status_if(failed: ArrayLike, status: Status, otherwise: ArrayLike = Status.OK) -> Code:
@@ -116,5 +119,14 @@ DOUBTS = {
     Doubt.OFF_TABLE: (
         "The state left the table of the potential, beyond which its values are made up. Extend "
         "the table."
+    ),
+    Doubt.SAMPLING: (
+        "The sum over trajectories has lost its norm or is swamped by its own scatter. Use more "
+        "samples, or a shorter time if the motion is chaotic."
+    ),
+    Doubt.FAST_DRIVE: "The step is too long to follow the drive. Use a smaller dt or a higher order.",
+    Doubt.ABSORBER: (
+        "The absorbing layer reflects too much or lets too much through. Make absorb wider: it "
+        "should span several wavelengths of the slowest part of the state."
     ),
 }

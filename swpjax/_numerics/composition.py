@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._runtime.checks import constant
+from .._runtime.staging import alike
 
 State = TypeVar("State")
 
@@ -85,11 +86,11 @@ def compose(
     """
 
     def stage(state: State, pair: tuple[Array, Array]) -> tuple[State, None]:
-        return outer(inner(state, pair[0]), pair[1]), None
+        return alike(outer(inner(state, pair[0]), pair[1])), None
 
     # What a method keeps only for the end of the step, such as its forces, is dead inside the
     # loop once the last stage stands outside it. XLA then neither computes nor stores it there.
     state = outer(state, a[0])
     if len(b) > 1:
-        state, _ = lax.scan(stage, state, (b[:-1], a[1:-1]))
+        state, _ = lax.scan(stage, alike(state), (b[:-1], a[1:-1]))
     return stage(state, (b[-1], a[-1]))[0]

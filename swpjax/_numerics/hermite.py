@@ -21,6 +21,7 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Complex, Float, Int
 
 from .._runtime import checks
+from .._runtime.staging import alike
 from .._runtime.transforms import precise
 
 _RESCALE = 2.0**20
@@ -51,7 +52,9 @@ def _univariate(degree: Array, y: Array, m: Array, g: Array) -> Array:
         factor, removed = rescaling(jnp.abs(after.real) + jnp.abs(after.imag))
         return H * factor, after * factor, g + removed
 
-    _, H, g = lax.fori_loop(0, degree, recur, (jnp.zeros_like(y), jnp.ones_like(y), g))
+    _, H, g = lax.fori_loop(
+        0, degree, recur, alike((jnp.zeros_like(y), jnp.ones_like(y), g), degree, m)
+    )
     return jnp.where(degree < 0, 0, H * jnp.exp(g))
 
 
@@ -79,7 +82,7 @@ def _derivative(rank: int, n: Array, y: Array, M: Array, g: Array) -> Array:
         return result + value
 
     zero = jnp.zeros((len(n),) * rank, y.dtype)
-    return lax.fori_loop(0, terms, add_term, zero) / terms.astype(float)
+    return lax.fori_loop(0, terms, add_term, alike(zero, n, y, M, g)) / terms.astype(float)
 
 
 @_derivative.defjvp

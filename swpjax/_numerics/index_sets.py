@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex
 
 from .._runtime.checks import constant
+from .._runtime.staging import alike
 from .hermite import rescaling
 
 
@@ -79,7 +80,9 @@ class Shells:
 
         start = jnp.zeros((self.shape[1], len(y)), y.dtype), jnp.zeros(self.shape[1], y.dtype), g
         degrees = jnp.arange(self.shape[0], dtype=float)
-        return lax.scan(recur, start, (degrees, constant(self.roots), self.lower, self.rows))[1]
+        return lax.scan(
+            recur, alike(start, y, M), (degrees, constant(self.roots), self.lower, self.rows)
+        )[1]
 
     def table(
         self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]

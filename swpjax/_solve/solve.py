@@ -98,7 +98,10 @@ def _lacks_derivatives(problem: Problem) -> bool:
 
 def _raise_when_run(solution: Solution) -> Solution:
     messages = [FAILURES[status] for status in Status]
-    return eqx.branched_error_if(solution, ~solution.ok, solution.status, messages)
+    # Only a flag goes through the callback, which can neither keep the types that a user's
+    # `shard_map` gives the results, nor take them without gathering them on one device.
+    passed = eqx.branched_error_if(jnp.array(True), ~solution.ok, solution.status, messages)
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
 
 
 def warn_of_doubts(solution: Solution) -> None:

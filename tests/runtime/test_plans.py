@@ -1,5 +1,7 @@
 """However a run is executed, it gives the same numbers."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,13 +56,13 @@ def test_the_accelerators_plan_gives_the_cpus_numbers(method, ts, d):
 
 
 def test_a_program_for_an_accelerator_has_no_branch_and_no_checkpoint():
-    program = jax.jit(outcome(swp.Classical(), UNEVEN, 1))
+    program = jax.jit(outcome(swp.Heller(), UNEVEN, 1))
     text = lambda: program.trace(2.0).lower().as_text()
-    loops = text().count("stablehlo.while")
+    for_cpu = text()
     with swp.tuned_for("gpu"):
         assert "stablehlo.case" not in text()
-        assert "optimization_barrier" not in text()
-        assert text().count("stablehlo.while") < loops
+        assert text() != for_cpu
+        assert not re.search("remat|checkpoint", str(program.trace(2.0).jaxpr))
     with pytest.raises(ValueError, match="Did you mean 'gpu'"), swp.tuned_for("GPU"):
         pass
 

@@ -10,6 +10,8 @@ from jax import lax
 from jax.scipy.special import expit, gammaln, xlogy
 from jaxtyping import Array, Complex, Float, Int
 
+from ..._runtime.staging import alike
+
 DENSITIES = ("spectrogram", "wigner")
 
 # The tails are cut where about this much of the weight is left. Trajectories from farther out
@@ -55,7 +57,7 @@ def _wigner(r: Float[Array, "d samples"], n: Float[Array, "d 1"]) -> Float[Array
         after = ((4 * r - 2 * k - 1) * value - k * before) / (k + 1)
         return jnp.where(k < n, value * damping, before), jnp.where(k < n, after * damping, value)
 
-    return lax.fori_loop(0, n.max().astype(int), recur, (jnp.zeros_like(r), 2 * damping))[1]
+    return lax.fori_loop(0, n.max().astype(int), recur, alike((jnp.zeros_like(r), 2 * damping)))[1]
 
 
 def sample(
