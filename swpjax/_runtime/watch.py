@@ -23,6 +23,12 @@ _LIBRARIES = {"swpjax", "jax", "jaxlib", "equinox", "diffrax", "optax", "optimis
 _FIXED = {*_LIBRARIES, "numpy", "scipy", "pandas", *sys.stdlib_module_names} - {"__main__"}
 # Of the standard library, only these have objects that hold parameters, unlike a logger or a file.
 _HOLDERS = {"types", "argparse", "collections", "functools"}
+# Python calls these methods without their being named.
+_IMPLICIT = {"__call__", "__getitem__", "__getattr__", "__iter__", "__len__", "__jax_array__"}
+_OPERATORS = "add", "sub", "mul", "matmul", "truediv", "pow"
+_IMPLICIT |= {f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")}
+# Code that uses one of these may read attributes that it does not name.
+_REFLECTION = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "replace", "copy"}
 _MISSING = object()
 
 
@@ -54,7 +60,7 @@ class Watch:
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self._places: list[Place] = []
-        self._pending, self._modules, self._names = list(roots), [], set()
+        self._pending, self._owners, self._names = list(roots), [], set(_IMPLICIT)
         seen: dict[int, Any] = {}  # it keeps each object alive, so that no id is used twice
         read: set[tuple[int, str]] = set()
         while self._pending:
@@ -63,7 +69,7 @@ class Watch:
                 seen[id(value)] = value
                 self._visit(value)
             if not self._pending:
-                self._visit_modules(read)
+                self._visit_namespaces(read)
 
     def unchanged(self) -> bool:
         return all(map(Place.holds, self._places))
@@ -95,7 +101,7 @@ class Watch:
         elif isinstance(value, types.FunctionType):
             self._visit_function(value)
         elif isinstance(value, types.ModuleType):
-            self._modules += [value] * (_package(value.__name__) not in _FIXED)
+            self._owners += [value] * (_package(value.__name__) not in _FIXED)
         elif isinstance(value, type):
             self._visit_class(value)
         elif isinstance(value, np.ndarray) or _is_table(value):
@@ -119,21 +125,33 @@ class Watch:
         for name in used & function.__globals__.keys():
             self._watch(function.__globals__.__getitem__, name)
 
-    def _visit_modules(self, read: set[tuple[int, str]]) -> None:
-        """Watch those attributes of the user's modules that any of the code names."""
-        for module in self._modules:
-            for name in self._names & vars(module).keys():
-                if (id(module), name) not in read:
-                    read.add((id(module), name))
-                    self._watch(vars(module).__getitem__, name)
+    def _visit_namespaces(self, read: set[tuple[int, str]]) -> None:
+        """Watch those attributes of the user's modules, classes and objects that the code names.
+
+        The others, such as a result that an object keeps, may change without a new compilation.
+        """
+        by_any_name = not self._names.isdisjoint(_REFLECTION)
+        for owner in self._owners:
+            names = vars(owner).keys()
+            if isinstance(owner, type | types.ModuleType):
+                public = by_any_name and isinstance(owner, type)
+                names = {x for x in names if x in self._names or (public and x[0] != "_")}
+            elif not by_any_name:
+                # An object may come to have its own value of what it now takes from its class.
+                names = {x for x in self._names if x in names or _is_data(type(owner), x)}
+            for name in names:
+                if (id(owner), name) not in read:
+                    read.add((id(owner), name))
+                    self._watch(vars(owner).__getitem__, name)
 
     def _visit_class(self, kind: type) -> None:
-        if _package(kind.__module__) in _FIXED:
-            return
-        self._pending += kind.__bases__
-        for name in vars(kind):
-            if name == "__call__" or not name.startswith(("__", "_abc_")):
-                self._watch(vars(kind).__getitem__, name)
+        if _package(kind.__module__) not in _FIXED:
+            self._owners.append(kind)
+            self._pending += kind.__bases__
+            # The library calls what overrides its own methods, such as the `step` of a method.
+            for base in kind.__mro__:
+                if _package(base.__module__) == "swpjax":
+                    self._names |= {name for name in vars(base) if not name.startswith("__")}
 
     def _visit_items(self, value: Any) -> None:
         if isinstance(value, tuple | frozenset):
@@ -157,8 +175,10 @@ class Watch:
         if fixed:
             is_cache = lambda name: isinstance(getattr(kind, name, None), functools.cached_property)
             self._pending += [item for name, item in attributes.items() if not is_cache(name)]
+        elif package in _FIXED:
+            self._pending.append(getattr(value, "__dict__", None))
         elif hasattr(value, "__dict__"):
-            self._pending.append(attributes)
+            self._owners.append(value)
         for base in kind.__mro__:
             for slot in vars(base).values() if "__slots__" in vars(base) else ():
                 if isinstance(slot, types.MemberDescriptorType):
@@ -167,6 +187,10 @@ class Watch:
 
 def _package(module: Any) -> str:
     return str(module).partition(".")[0]
+
+
+def _is_data(kind: type, name: str) -> bool:
+    return any(name in vars(base) and not callable(vars(base)[name]) for base in kind.__mro__)
 
 
 def _is_table(value: Any) -> bool:

@@ -31,6 +31,11 @@ class Spring:
         return self.k * x[0] ** 2
 
 
+class Plain:
+    def __init__(self):
+        self.k = 1.0
+
+
 @dataclasses.dataclass(slots=True)
 class Slotted:
     k: float
@@ -102,6 +107,9 @@ CHANGES = {
     "namespace": lambda: attribute(
         lambda space: lambda x: space.k * x[0] ** 2, lambda: types.SimpleNamespace(k=1.0)
     ),
+    "getattr": lambda: attribute(
+        lambda spring: lambda x, name="k": getattr(spring, name) * x[0] ** 2, Plain
+    ),
     "class": class_attribute,
     "frozen": lambda: in_place(Frozen),
     "array": lambda: in_place(lambda k: lambda x: k @ x**2),
@@ -165,6 +173,23 @@ def test_counting_traces_does_not_recompile():
     assert len(log) == state["count"] == 2
     state["k"] = 2.0
     assert at_one(system) == 2
+
+
+def test_an_attribute_that_is_not_read_may_change(compilations):
+    class Model(Spring):
+        result = None
+
+        def run(self):
+            self.result = [at_one(swp.System(self))]
+
+    model = Model()
+    model.run()
+    compilations.clear()
+    model.run()
+    assert not compilations
+    model.k = 2.0  # until now, that of the class
+    model.run()
+    assert model.result == [2]
 
 
 def test_an_opaque_object_counts_by_identity():
