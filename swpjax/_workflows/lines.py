@@ -27,6 +27,7 @@ class Signal(NamedTuple):
     """What a spectrum needs of a run."""
 
     ts: Float[Array, " T"]
+    t: Float[Array, " T"]  # from the first time, subtracted before `ts` is rounded to float32
     correlation: Complex[Array, " T"]
     hbar: Float[Array, ""]
     mean: Float[Array, ""]  # the state's energy
@@ -35,13 +36,9 @@ class Signal(NamedTuple):
     step: Float[Array, "*legs"] | None  # None if the method controls its own error
 
     @property
-    def t(self) -> Float[Array, " T"]:
-        return self.ts - self.ts[0]
-
-    @property
     def reach(self) -> Float[Array, ""]:
         """πħ/Δt: a line that is further than this from the mean is taken for a nearer one."""
-        return np.pi * self.hbar * (len(self.ts) - 1) / (self.ts[-1] - self.ts[0])
+        return np.pi * self.hbar * (len(self.ts) - 1) / self.t[-1]
 
 
 class View(NamedTuple):

@@ -41,8 +41,10 @@ def _signal(
     solution = solve_problem(problem, throw)
     correlation = solution.states * jnp.where(solution.ok, 1, jnp.nan)
     step = None if problem.method.adaptive else problem.schedule.dt
-    path = solution.position, solution.momentum
-    return Signal(problem.schedule.ts, correlation, packet.hbar, solution.energy[0], *path, step)
+    times, path = problem.schedule.ts, (solution.position, solution.momentum)
+    return Signal(
+        times, times - times[0], correlation, packet.hbar, solution.energy[0], *path, step
+    )
 
 
 def autocorrelation(

@@ -54,10 +54,20 @@ def test_shifts_in_single_precision(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "mode", [jax.jacfwd, lambda f: jax.jit(jax.jacrev(f))], ids=["forward", "reverse"]
-)
-def test_derivatives_at_rest(mode):
+def test_reverse_mode_at_rest_and_past_rejected_steps():
+    @jax.jit
+    @jax.grad
+    def slope(q, p, k, height, B):
+        system = swp.System(lambda x: k * x[0] ** 2 / 2 + height / jnp.cosh(x[0] / 0.2) ** 2)
+        packet, method = swp.WavePacket(q, p, 1e-6, B=B), swp.Adaptive(max_steps=1000)
+        return swp.solve(system, packet, [0, 10], method=method).position[-1, 0]
+
+    close(slope(0.0, 0.0, 1.0, 0.0, 1.0), np.cos(10), 1e-6)
+    close(slope(-5.0, 1.0, 0.0, 1.0, 1e-2), -1, 0.05)  # a reflection
+
+
+@pytest.mark.slow
+def test_forward_mode_at_rest():
     def end(z):
         q, B, force = z
         system = swp.System(lambda x: x[0] ** 2 / 2 - force * x[0])
@@ -65,7 +75,7 @@ def test_derivatives_at_rest(mode):
         return jnp.array([final.q[0], final.B[0, 0]])
 
     expected = [[np.cos(10), 0, 1 - np.cos(10)], [0, np.cos(20), 0]]
-    close(mode(end)(jnp.array([0.0, 1.0, 0.0])), expected, 1e-6)
+    close(jax.jacfwd(end)(jnp.array([0.0, 1.0, 0.0])), expected, 1e-6)
 
 
 @pytest.mark.parametrize(("start", "width"), [(-20, 0.2), (-20, 0.05), (-2000, 0.5), (-77.7, 0.1)])

@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from ..._model.geometry.manifold import Manifold, Parameters
+from ..._model.systems.expectation import taylor
 from ..._model.systems.system import System
+from ..._numerics import linalg
 from ..._runtime import checks
 from ..._runtime.programs import Program
-from .barriers import passes_over_something
+from .controllers import Replaying, Searching
 
 # No error is asked to be smaller than this many roundings of the number that it is in.
 _ROUNDINGS = 4
+# The error constants of usual solvers allow a step of this many times tolerance^(1/order).
+_FIRST_STEP = 3
 
 
 class Solver(eqx.Module):
@@ -66,16 +69,23 @@ def advance(
 
     @jax.custom_jvp
     def solve(flow: Flow, start: Parameters, end: Array, numbers: Solver) -> Any:
-        return _integrate(eqx.combine(numbers, rest), flow, start, end, None)
+        solution = _search(eqx.combine(numbers, rest), flow, start, end, None)
+        return _last(solution)[0], solution.result == diffrax.RESULTS.successful
 
     def solve_jvp(primals: Any, tangents: Any) -> Any:
-        flow, start, end, numbers = primals
-        solver = eqx.combine(lax.stop_gradient(numbers), rest)
+        # The steps are found first and then taken again, so the derivative never sees one that was
+        # rejected. Such a step may hold a NaN, which reverse mode would spread to everything.
+        flow, start, end, numbers = lax.stop_gradient(primals)
+        solver = eqx.combine(numbers, rest)
         moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangents[:2])
-        varied, fixed = eqx.partition((flow, start), moving)
-        nudge = _nudge(lax.stop_gradient(varied[0]))
-        integrate = lambda varied: _integrate(solver, *eqx.combine(varied, fixed), end, nudge)
-        return jax.jvp(integrate, (varied,), (eqx.filter(tangents[:2], moving),))
+        found = _search(solver, flow, start, end, _nudge(eqx.filter(flow, moving[0])))
+        solved = found.result == diffrax.RESULTS.successful
+        varied, fixed = eqx.partition(primals[:2], moving)
+        replay = lambda varied: (
+            _replay(solver, *eqx.combine(varied, fixed), end, found.ts),
+            solved,
+        )
+        return jax.jvp(replay, (varied,), (eqx.filter(tangents[:2], moving),))
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     z, solved = solve(flow, start, jnp.where(skip, 0.0, 1.0), numbers)
@@ -105,88 +115,72 @@ def _nudge(parameters: Any) -> Any:
     return jax.tree.map(change, parameters, _generic(parameters))
 
 
-def _integrate(
+def _search(
     solver: Solver, flow: Flow, start: Parameters, end: Array, nudge: Flow | None
-) -> tuple[Parameters, Bool[Array, ""]]:
-    """Solve the equations. With a `nudge` of the parameters, the result has derivatives.
+) -> diffrax.Solution:
+    """Solve the equations in a plain loop. With a `nudge`, just find steps that suit derivatives.
 
     The tangents that the user wants are not known while the steps are chosen, least of all in
     reverse mode. So the steps follow a probe: a tangent in no special direction, which is carried
     along and meets every frequency that another could, even where the packet is at rest.
     """
-    probe = None
+    probe, save = None, diffrax.SaveAt(t1=True)
     if nudge is not None:
-        probe = _generic(start)
-        probe = probe._replace(A=probe.A + probe.A.T, B=(probe.B + probe.B.T) / 2)
+        probe, save = _generic(start), diffrax.SaveAt(steps=True, fn=lambda *_: None)
+        probe = probe._replace(A=linalg.symmetrise(probe.A), B=linalg.symmetrise(probe.B))
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(_field),
+        solver.method,
+        t0=0.0,
+        t1=end,
+        dt0=_first_step(solver, flow, flow.point(start)),
+        y0=(start, probe),
+        args=(flow, nudge),
+        saveat=save,
+        stepsize_controller=Searching(solver.rtol, solver.atol),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=solver.max_steps,
+        throw=False,
+    )
+
+
+def _first_step(solver: Solver, flow: Flow, y: Parameters) -> Float[Array, ""]:
+    """A step in which the fastest rate at `y` makes about the tolerated error."""
+    size = lambda X: jnp.sqrt(jnp.abs(jnp.sum(flow.system.velocity(X) * flow.system.velocity(X).T)))
+    rate = jnp.sqrt(size(taylor(flow.system, y.q).D2V) + size(y.A) ** 2 + size(y.B) ** 2)
+    order = solver.method.error_order(diffrax.ODETerm(_field))
+    angle = _FIRST_STEP * (solver.rtol + solver.atol) ** (1 / order)
+    return jnp.fmin(angle / (rate * jnp.abs(flow.duration)), 1)
+
+
+def _replay(solver: Solver, flow: Flow, start: Parameters, end: Array, ends: Any) -> Parameters:
+    """Take the steps that finish at `ends`, in the one loop that has both modes of derivative."""
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
         solver.method,
         t0=0.0,
         t1=end,
         dt0=None,
-        y0=(start, probe),
-        args=(flow, nudge),
-        stepsize_controller=_Controller(rtol=solver.rtol, atol=solver.atol),
-        # Only `DirectAdjoint` has both modes of derivative, and only `ForwardMode` a plain loop.
-        adjoint=diffrax.ForwardMode() if nudge is None else diffrax.DirectAdjoint(),
+        y0=(start, None),
+        args=(flow, None),
+        stepsize_controller=Replaying(solver.rtol, solver.atol, jnp.minimum(ends, end)),
+        adjoint=diffrax.DirectAdjoint(),
         max_steps=solver.max_steps,
         throw=False,
     )
-    z, _ = jax.tree.map(lambda x: x[0], solution.ys)
-    return z, solution.result == diffrax.RESULTS.successful
+    return _last(solution)[0]
+
+
+def _last(solution: diffrax.Solution) -> Any:
+    return jax.tree.map(lambda x: x[-1], solution.ys)
 
 
 def _field(s: Any, state: tuple[Parameters, Any], args: tuple[Flow, Any]) -> Any:
     (z, probe), (flow, nudge) = state, args
     if probe is None:
         return flow.rate(z), None
-    varied, fixed = eqx.partition(
-        lax.stop_gradient(flow), jax.tree.map(lambda _, x: x is not None, flow, nudge)
-    )
-    rate = lambda varied, z: eqx.combine(varied, fixed).rate(z)
-    _, change = jax.jvp(rate, (varied, lax.stop_gradient(z)), lax.stop_gradient((nudge, probe)))
+    varied, fixed = eqx.partition(flow, jax.tree.map(lambda _, x: x is not None, flow, nudge))
+    rate_of = lambda varied, z: eqx.combine(varied, fixed).rate(z)
+    rate, change = jax.jvp(rate_of, (varied, z), (nudge, probe))
     # A derivative that does not exist is for the user to find, and must not stop the run.
-    return flow.rate(z), jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), change)
-
-
-class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """diffrax's controller, which is also shown the probe's error and what a step passed over."""
-
-    rtol: Any
-    atol: Any
-    norm: Any = diffrax.PIDController(rtol=1, atol=1).norm
-
-    def wrap(self, direction: Any) -> "_Controller":
-        return self
-
-    def init(self, *args: Any, **kwargs: Any) -> Any:
-        # z starts at zero, where `atol` alone would make the first step needlessly short.
-        return diffrax.PIDController(self.rtol, self.atol + self.rtol).init(*args, **kwargs)
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        before, after, errors, flow = lax.stop_gradient((y0, y1_candidate, y_error, args[0]))
-        flat = lambda z: jnp.abs(ravel_pytree(z[:-1])[0])  # δ only follows B, and is not used
-        size = lambda part: jnp.maximum(flat(before[part]), flat(after[part]))
-        error = self.norm(flat(errors[0]) / (self.atol + self.rtol * size(0)))
-        if errors[1] is not None:
-            scale = self.atol + self.rtol * jnp.maximum(size(1), self.norm(size(1)))
-            error = jnp.maximum(error, self.norm(flat(errors[1]) / scale))
-        ends = flow.point(before[0]), flow.point(after[0])
-        share = lax.stop_gradient(t1 - t0)
-        missed = passes_over_something(
-            flow.system, flow.manifold.hbar, *ends, share * flow.duration, share, self.rtol
-        )
-        error, zero = jnp.where(missed | jnp.isnan(error), jnp.inf, error), jnp.zeros_like(error)
-        return diffrax.PIDController(rtol=0, atol=1).adapt_step_size(
-            t0, t1, zero, zero, None, error, error_order, controller_state
-        )
+    return rate, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), change)

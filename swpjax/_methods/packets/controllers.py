@@ -1,0 +1,84 @@
+"""How `Adaptive` chooses its steps, and takes them again for a derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .barriers import passes_over_something
+
+# It is given errors that are already divided by their tolerances.
+_USUAL = diffrax.PIDController(rtol=0, atol=1)
+
+
+class Searching(diffrax.AbstractAdaptiveStepSizeController):
+    """diffrax's controller, which is also shown the probe's error and what a step passed over."""
+
+    rtol: Any
+    atol: Any
+    norm: Callable[[Any], Any] = _USUAL.norm
+
+    def wrap(self, direction: Any) -> Any:
+        return self
+
+    def init(self, *args: Any, **kwargs: Any) -> Any:
+        return _USUAL.init(*args, **kwargs)
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        flat = lambda z: jnp.abs(ravel_pytree(z[:-1])[0])  # δ only follows B, and is not used
+        size = lambda part: jnp.maximum(flat(y0[part]), flat(y1_candidate[part]))
+        error = self.norm(flat(y_error[0]) / (self.atol + self.rtol * size(0)))
+        if y_error[1] is not None:
+            scale = self.atol + self.rtol * jnp.maximum(size(1), self.norm(size(1)))
+            error = jnp.maximum(error, self.norm(flat(y_error[1]) / scale))
+        flow, share = args[0], t1 - t0
+        ends = flow.point(y0[0]), flow.point(y1_candidate[0])
+        missed = passes_over_something(
+            flow.system, flow.manifold.hbar, *ends, share * flow.duration, share, self.rtol
+        )
+        error, zero = jnp.where(missed | jnp.isnan(error), jnp.inf, error), jnp.zeros_like(error)
+        return _USUAL.adapt_step_size(
+            t0, t1, zero, zero, None, error, error_order, controller_state
+        )
+
+
+class Replaying(diffrax.AbstractAdaptiveStepSizeController):
+    """The steps that finish at `ends`. An implicit solver still needs the tolerances."""
+
+    rtol: Any
+    atol: Any
+    ends: Float[Array, " steps"]
+    norm: Callable[[Any], Any] = _USUAL.norm
+
+    def wrap(self, direction: Any) -> Any:
+        return self
+
+    def init(self, *args: Any, **kwargs: Any) -> Any:
+        return self.ends[0], jnp.int32(1)
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        end = self.ends.at[controller_state].get(mode="clip")
+        return True, t1, end, False, controller_state + 1, diffrax.RESULTS.successful
