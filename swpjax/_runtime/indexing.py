@@ -56,7 +56,7 @@ class _Finder:
     def enter(self, inner: Any, values: Sequence[Any]) -> list[Any]:
         return self.run(getattr(inner, "jaxpr", inner), [*getattr(inner, "consts", ()), *values])
 
-    def apply(self, equation: JaxprEqn, values: list[Any]) -> Sequence[Any]:
+    def apply(self, equation: Any, values: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
         unknown = [None] * len(equation.outvars)
         if name in _READS:
@@ -81,8 +81,8 @@ class _Finder:
         if name == "scan":
             self.scan(equation, values)
         elif name == "cond":
-            decided = values[0] is not None and not is_traced(values[0])
-            for branch in [params["branches"][int(values[0])]] if decided else params["branches"]:
+            which, branches = values[0], params["branches"]
+            for branch in branches if which is None or is_traced(which) else [branches[int(which)]]:
                 self.enter(branch, values[1:])
         elif name == "while":
             constants = values[params["cond_nconsts"] :][: params["body_nconsts"]]
@@ -103,7 +103,7 @@ class _Finder:
             xs = [None if x is None else x[i] for x in values[inputs:]]
             carry = self.enter(body, [*constants, *carry, *xs])[:carries]
 
-    def judge(self, equation: JaxprEqn, indices: list[Any]) -> None:
+    def judge(self, equation: Any, indices: list[Any]) -> None:
         params, shape = equation.params, equation.invars[0].aval.shape
         last = np.subtract(shape, params["slice_sizes"])
         if equation.primitive.name == "dynamic_slice":

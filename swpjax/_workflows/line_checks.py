@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._methods.verdicts import AccuracyWarning, warn
@@ -30,6 +31,9 @@ _GROSSLY_FOLDED, _GROSS_DEVIATIONS = 0.05, 2.0
 _MOST_DOUBLINGS = 8
 # A change by this share of the highest line can be seen. It is that of a shift by 1/30 of a width.
 _VISIBLE = 0.05
+# A step changes a frequency ω by at most about this times (ω dt)^order of itself. The harmonic
+# values are 1/24, 1.4e-5, 4e-4 and 1.3e-6, and the rest is room for anharmonicity.
+_SHIFTS = {2: 0.1, 4: 3e-3, 6: 4e-3, 8: 1e-4}
 # Lines ring if the windowed signal ends with this share of its mean size.
 _RINGS = 0.02
 # The curvature is sampled at these shares of the run.
@@ -79,7 +83,7 @@ class Band(NamedTuple):
         weights = np.fft.fftshift(np.fft.irfft(_centred(signal, view), size))
         return cls(np.linspace(-1, 1, size, endpoint=False) * signal.reach, weights)
 
-    def beyond(self, distance: float) -> float:
+    def beyond(self, distance: ArrayLike) -> float:
         return abs(self.weights[np.abs(self.energies) > distance].sum())
 
     def peaks(self) -> np.ndarray:
@@ -138,7 +142,7 @@ def checked_spectrum(
 ) -> Spectrum:
     """The spectrum of `signal`, which `run(ts, dt, throw=...)` can make again with other times."""
 
-    def again(ts: np.ndarray, dt: Any) -> Signal:
+    def again(ts: ArrayLike, dt: float | None) -> Signal:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the first run has given them
             return _on_host(run(ts, dt, throw=False))
@@ -154,7 +158,7 @@ def checked_spectrum(
     lifetime = np.trapezoid(np.abs(np.exp(-view.exponent(signal))), signal.t)
     shift = _most_shift(signal, scales, order, band.peaks().max(initial=0))
     if not shift * lifetime <= _VISIBLE * signal.hbar:
-        finer = again(signal.ts, np.max(signal.step) / 2)
+        finer = again(signal.ts, signal.longest_step / 2)
         _warn_of_shift(spectrum, signal, finer, view, order)
     return spectrum
 
@@ -164,11 +168,11 @@ def _on_host(tree: Any) -> Any:
 
 
 def _most_shift(signal: Signal, scales: Scales, order: int, above_mean: float) -> float:
-    """A generous bound on the step's shift of a line. Order 2 raises ω by (ω dt)²/24 of itself."""
+    """A generous bound on the step's shift of a line."""
     if signal.step is None:
         return 0.0
-    share = ((scales.frequency * np.max(signal.step)) ** 2 / 24) ** (order // 2)
-    return 2 * share * (scales.excitation + above_mean)
+    share = _SHIFTS.get(order, _SHIFTS[2]) * (scales.frequency * signal.longest_step) ** order
+    return share * (scales.excitation + above_mean)
 
 
 def _unfolded(
@@ -192,7 +196,7 @@ def _unfolded(
             raise ValueError(_FOLDS)
         if _DEVIATIONS * scales.spread <= 2**doublings * signal.reach:
             ts = np.linspace(signal.ts[0], signal.ts[-1], 2**doublings * (len(signal.ts) - 1) + 1)
-            finer = again(ts, None if signal.step is None else np.max(signal.step))
+            finer = again(ts, None if signal.step is None else signal.longest_step)
     if not np.isfinite(finer.correlation).all():
         raise ValueError(_FOLDS)
     return finer if Band.of(finer, view).beyond(signal.reach) > _FOLDED else signal
@@ -201,7 +205,9 @@ def _unfolded(
 def _warn_of_ringing(signal: Signal, view: View) -> None:
     exponent, size = view.exponent(signal), np.abs(signal.correlation)
     window, late = np.exp(-exponent), size[-max(1, len(size) // 4) :].mean()
-    if window[-1] * late > _RINGS * np.average(size, weights=window):
+    if view.broadening is not None and window[-1] * late > _RINGS * np.average(
+        size, weights=window
+    ):
         factor = (WINDOW_WIDTHS**2 / 2 / exponent[-1]) ** (
             1 / 2 if view.lineshape == "gaussian" else 1
         )
@@ -234,7 +240,7 @@ def _warn_of_shift(
     guess = band.energies[np.argmax(band.weights.cumsum() >= below)]
     found = band.peaks()[np.abs(band.peaks() - guess).argmin()]
     warn(
-        f"The step of {np.max(signal.step):.4g} visibly shifts the lines: the one at "
+        f"The step of {signal.longest_step:.4g} visibly shifts the lines: the one at "
         f"{found + offset:.6g} is off by about {whole * (found - line):+.3g}. The shift falls as "
         f"dt^{order}, so use a smaller dt or a higher order."
     )

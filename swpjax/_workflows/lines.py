@@ -36,6 +36,10 @@ class Signal(NamedTuple):
     step: Float[Array, "*legs"] | None  # None if the method controls its own error
 
     @property
+    def longest_step(self) -> float:
+        return 0.0 if self.step is None else float(np.max(self.step))
+
+    @property
     def reach(self) -> Float[Array, ""]:
         """πħ/Δt: a line that is further than this from the mean is taken for a nearer one."""
         return np.pi * self.hbar * (len(self.ts) - 1) / self.t[-1]

@@ -81,10 +81,11 @@ def advance(
         found = _search(solver, flow, start, end, _nudge(eqx.filter(flow, moving[0])))
         solved = found.result == diffrax.RESULTS.successful
         varied, fixed = eqx.partition(primals[:2], moving)
-        replay = lambda varied: (
-            _replay(solver, *eqx.combine(varied, fixed), end, found.ts),
-            solved,
-        )
+
+        def replay(varied: Any) -> tuple[Parameters, Array]:
+            flow, start = eqx.combine(varied, fixed)
+            return _replay(solver, flow, start, end, found.ts), solved
+
         return jax.jvp(replay, (varied,), (eqx.filter(tangents[:2], moving),))
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
@@ -93,7 +94,7 @@ def advance(
     return y._replace(phi=y.phi - flow.level * dt), solved
 
 
-def _units(y: Parameters, hbar: Array, action: Array, rounding: Array) -> Parameters:
+def _units(y: Parameters, hbar: Array, action: Array, rounding: Any) -> Parameters:
     """The packet's own scales, widened where the rounding of q or of V would exceed `atol`."""
     B = jnp.diag(y.B)
     width = jnp.sqrt(hbar / B) + rounding * jnp.abs(y.q)
@@ -163,7 +164,7 @@ def _replay(solver: Solver, flow: Flow, start: Parameters, end: Array, ends: Any
         dt0=None,
         y0=(start, None),
         args=(flow, None),
-        stepsize_controller=Replaying(solver.rtol, solver.atol, jnp.minimum(ends, end)),
+        stepsize_controller=Replaying(solver.rtol, solver.atol, ends=jnp.minimum(ends, end)),
         adjoint=diffrax.DirectAdjoint(),
         max_steps=solver.max_steps,
         throw=False,
