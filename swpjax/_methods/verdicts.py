@@ -53,6 +53,11 @@ def doubt_if(holds: ArrayLike, doubt: Doubt) -> Code:
     return jnp.where(holds, jnp.int32(doubt), jnp.int32(0))
 
 
+def any_doubt(doubts: Int[Array, " runs"]) -> Code:
+    """All the flags that are set in any of `doubts`. XLA cannot reduce by `|` across devices."""
+    return sum((doubts & int(flag)).max() for flag in Doubt)  # pyright: ignore[reportReturnType]
+
+
 FAILURES = {
     Status.OK: "The run succeeded.",
     Status.NOT_FINITE: (
@@ -124,7 +129,9 @@ DOUBTS = {
         "The sum over trajectories has lost its norm or is swamped by its own scatter. Use more "
         "samples, or a shorter time if the motion is chaotic."
     ),
-    Doubt.FAST_DRIVE: "The step is too long to follow the drive. Use a smaller dt or a higher order.",
+    Doubt.FAST_DRIVE: (
+        "The step is too long to follow the drive. Use a smaller dt or a higher order."
+    ),
     Doubt.ABSORBER: (
         "The absorbing layer reflects too much or lets too much through. Make absorb wider: it "
         "should span several wavelengths of the slowest part of the state."

@@ -21,6 +21,7 @@ from ..._runtime.control import row_sums
 from ..._runtime.plan import Plan, power_of_two_below
 from ..._runtime.staging import alike, stage
 from ..base import March, Method, Observables, Run
+from ..verdicts import any_doubt
 from . import densities
 
 # With this many replicates or more, two standard errors cover 94% by Student's t.
@@ -131,7 +132,7 @@ class Sampled(Method):
             wanted = f"True or False for {name}, which never holds all its samples at once"
             checks.instance("save_states", states, Ensemble, wanted)
             states = jax.vmap(lambda tiles: _join(tiles, count, size), in_axes=1)(states)
-        doubt = jnp.bitwise_or.reduce(doubt)
+        doubt = any_doubt(doubt)
         return Run(means, states, _join(final, count, size), status.max(), doubt, errors)
 
 
