@@ -166,6 +166,18 @@ def test_derivatives_hold_where_modes_are_degenerate_and_under_jit():
 
 
 @pytest.mark.slow
+def test_a_plain_gradient_and_a_map_over_temperatures():
+    # The mean energy of the band is GAP + Sω, with S = mω(r − 2)²/2.
+    mean = lambda band: jnp.trapezoid(band.intensity * band.energies, band.energies)
+    slope = jax.grad(lambda r: mean(diatomic_band(diatomic(r, energy=GAP))))(2.3)
+    close(slope, MASS * OMEGA**2 * 0.3, 1e-8)
+    upper = diatomic(2.3, energy=GAP)
+    bands = jax.vmap(lambda kT: diatomic_band(upper, temperature=kT))(jnp.array([OMEGA, -1]))
+    agree(diatomic_band(upper, temperature=OMEGA), bands.intensity[0])
+    assert np.isnan(bands.intensity[1]).all()
+
+
+@pytest.mark.slow
 def test_many_modes_against_a_product_of_oscillators():
     rng = np.random.default_rng(2)
     X = rng.normal(size=(33, 33))

@@ -70,4 +70,4 @@ class Amplitudes:
     def intensity(self, quanta: Quanta) -> float:
         terms = (self.beta[l] * (root * self.condon(less)) for l, root, less in lowered(quanta))
         moment = sum(terms, self.alpha * self.condon(quanta))
-        return moment @ moment
+        return float(moment @ moment)

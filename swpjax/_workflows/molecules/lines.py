@@ -113,7 +113,7 @@ def _strongest(amplitudes: Amplitudes, count: int) -> list[tuple[float, Quanta]]
         room = 1 + np.bincount(np.array(quanta, int), minlength=size)
         promises = worth * amplitudes.above(quanta) ** 2 / room + weight * lent * room
         for j in np.flatnonzero(promises > floor).tolist():
-            offer(promises[j], raised(quanta, j))
+            offer(float(promises[j]), raised(quanta, j))
         if weight > 0:
             reach = min(np.searchsorted(falling, -floor / (worth * weight)), size + count)
             for (j, l), coupling in zip(pairs[:reach].tolist(), -falling[:reach], strict=True):

@@ -1,5 +1,6 @@
 """A molecule from the log of any program that cclib knows."""
 
+import importlib.metadata
 import logging
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ _MOST_SKEW = 0.2  # the overlap of two modes that are printed to two decimals
 
 def read_log(path: Path) -> Molecule:
     try:
-        import cclib  # pyright: ignore[reportMissingImports]
+        from cclib.io import ccio  # pyright: ignore[reportMissingImports]
         from cclib.method import nuclear  # pyright: ignore[reportMissingImports]
     except ImportError:
         raise ValueError(
@@ -25,7 +26,7 @@ def read_log(path: Path) -> Molecule:
     try:
         # Given a name, cclib would also unpack archives, past the size limit.
         with path.open(encoding="latin-1") as file:
-            data: Any = cclib.io.ccread(file, loglevel=logging.CRITICAL)
+            data: Any = ccio.ccread(file, loglevel=logging.CRITICAL)
     except Exception as error:  # its parsers fail in every way on what they do not expect
         raise ValueError(f"it is cut short or damaged: cclib stops with {error!r}.") from error
     if data is None or not all(hasattr(data, name) for name in ("atomcoords", "atomnos")):
@@ -43,13 +44,13 @@ def read_log(path: Path) -> Molecule:
 
 def _energy(data: Any) -> float | None:
     """The energy of the state that vibrates, if the log says which that is."""
-    import cclib  # pyright: ignore[reportMissingImports]
+    from cclib.parser.utils import convertor  # pyright: ignore[reportMissingImports]
 
     names = [name for name in ("ccenergies", "mpenergies", "scfenergies") if hasattr(data, name)]
-    if not names or not cclib.__version__.startswith("1."):  # whose unit of energy is the eV
+    in_electronvolts = importlib.metadata.version("cclib").startswith("1.")
+    if not (names and in_electronvolts):
         return None
-    convert = cclib.parser.utils.convertor
-    energy = convert(np.ravel(getattr(data, names[0])[-1])[-1], "eV", "hartree")
+    energy = convertor(np.ravel(getattr(data, names[0])[-1])[-1], "eV", "hartree")
     if not hasattr(data, "etenergies"):
         return energy
     root = data.metadata.get("opt_state")
@@ -67,10 +68,10 @@ def _hessian(data: Any, bare: Molecule) -> np.ndarray:
     omega = data.vibfreqs[chosen] * units.wavenumber
     squares = omega * np.abs(omega)
     # Programs differ in what they print as the Hessian, so it must give the frequencies.
-    if np.shape(hessian := getattr(data, "hessian", None)) == (size, size):
+    if (hessian := np.asarray(getattr(data, "hessian", ()))).shape == (size, size):
         found = np.linalg.eigvalsh(free @ hessian @ free.T)
         if np.allclose(found, np.sort(squares), 0, _AGREEMENT * squares.max()):
-            return np.asarray(hessian)
+            return hessian
     if len(getattr(data, "vibdisps", ())) != len(data.vibfreqs):
         raise ValueError("it has no Hessian and not all the normal modes: it may be cut short.")
     displacements = data.vibdisps[chosen].reshape(n, size)

@@ -1,21 +1,25 @@
 """One electronic state of a molecule, to second order about one geometry."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from ..._model import units
 from ..._runtime import checks
-from ..._runtime.transforms import compiled
+from ..._runtime.transforms import compiled, tracing
 from . import rigid
 
 if TYPE_CHECKING:
     from ase import Atoms  # pyright: ignore[reportMissingImports]
     from ase.vibrations import Vibrations, VibrationsData  # pyright: ignore[reportMissingImports]
+
+T = TypeVar("T")
 
 _ASYMMETRY = 0.05  # of a Hessian from differences, beside its largest entry
 # A geometry is stationary if relaxing it would gain less than this part of the zero-point energy.
@@ -144,10 +148,17 @@ def analyse(molecule: Molecule, linear: bool) -> Well:
     return Well(omega, L, -slope / squares, depth, stable, depth <= _STATIONARY * omega.sum() / 2)
 
 
+def known(tree: T) -> T | None:
+    """`tree` in NumPy, or None if a transformation hides any of its values."""
+    tree = lax.stop_gradient(tree) if tracing() else tree
+    return None if any(map(checks.is_traced, jax.tree.leaves(tree))) else jax.device_get(tree)
+
+
 def require_well(name: str, well: Well, stationary: ArrayLike, remedy: str) -> None:
     """Refuse a surface with no minimum, or a geometry that is not at it."""
-    if checks.is_traced(well.frequencies) or checks.is_traced(stationary):
+    if (values := known((well, stationary))) is None:
         return
+    well, stationary = values
     if not well.stable:
         lowest = float(np.nan_to_num(well.frequencies[0])) / units.wavenumber
         what = f"an imaginary frequency, {-lowest:.4g}i cm⁻¹" if lowest < 0 else "a zero frequency"

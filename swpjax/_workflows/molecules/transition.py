@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +13,7 @@ from ..._numerics import linalg
 from ..._runtime import checks
 from ..._runtime.transforms import compiled
 from . import rigid
-from .molecule import Molecule, Well, analyse, require_well
+from .molecule import Molecule, Well, analyse, known, require_well
 from .pairing import check_pair
 
 _SAME_GEOMETRY = 1e-6  # a Huang–Rhys factor
@@ -62,12 +61,12 @@ def transition(
     result, settled, strayed = _relate(*molecules, *wells, gap, kT, *moment, linear, bool(emission))
     require_well(names[0], wells[0], settled, "Optimise the geometry of the initial state.")
     require_well(names[1], wells[1], True, "")
-    if not checks.is_traced(result.valid):
-        plausible = kT < 1 or kT < _HOTTEST * np.max(jax.device_get(result.initial))
+    if (pair := known(result)) is not None:
+        plausible = pair.beta * max(1, _HOTTEST * pair.initial[-1]) > 1
         checks.require("temperature", plausible, kT, "be the energy kT, as in 300 * units.kelvin")
-        allowed = np.isfinite(result.dipole).all()
+        allowed = np.isfinite(pair.dipole).all()
         checks.require("dipole", allowed, dipole, "not vanish along with its derivatives")
-        _warn_of_model(result, names[1], bool(strayed))
+        _warn_of_model(pair, names[1], bool(strayed))
     if not (lower._has_energy and upper._has_energy):
         warn(
             "The electronic energy of a state is not known, as an ORCA .hess file may not hold it, "
@@ -81,7 +80,7 @@ def _check_dipole(
 ) -> tuple[ArrayLike, ArrayLike]:
     if dipole is None and derivatives is not None:
         raise TypeError("dipole_derivatives needs dipole too. If it is forbidden, give [0, 0, 0].")
-    dipole = np.eye(3)[0] if dipole is None else checks.vector("dipole", dipole, 3)
+    constant = np.eye(3)[0] if dipole is None else checks.vector("dipole", dipole, 3)
     derivatives = np.zeros((3 * atoms, 3)) if derivatives is None else derivatives
     array = checks.finite("dipole_derivatives", derivatives)
     if array.shape not in ((3 * atoms, 3), (atoms, 3, 3)):
@@ -89,7 +88,7 @@ def _check_dipole(
             f"dipole_derivatives must have shape ({3 * atoms}, 3), a row for each coordinate, but "
             f"it has shape {array.shape}."
         )
-    return dipole, array.reshape(-1, 3)
+    return constant, array.reshape(-1, 3)
 
 
 def _warn_of_model(result: Transition, final: str, strayed: bool) -> None:
@@ -98,7 +97,7 @@ def _warn_of_model(result: Transition, final: str, strayed: bool) -> None:
             f"{final} is neither at its own minimum nor at the initial geometry. Its minimum is "
             "extrapolated from its gradient, which is right only if its surface is harmonic."
         )
-    if not checks.is_traced(result.J) and np.linalg.svd(result.J)[1].min() < _LEAST_OVERLAP:
+    if np.linalg.svd(result.J)[1].min() < _LEAST_OVERLAP:
         warn(
             "The two geometries differ so much that a vibration of one is largely a rotation of "
             "the other. Check the order of the atoms, or take the final state at the initial "
