@@ -20,7 +20,6 @@ def test_it_is_scipys_spline_on_an_uneven_mesh_in_any_order(unit):
     spline, order = make_interp_spline(x, np.sin(x), k=5), rng.permutation(15)
     table = Table([unit * x[order]], np.sin(x[order]))
     at = np.concatenate([x, rng.uniform(x[0], x[-1], 20)])
-    at[[0, 14]] = x[[0, 14]] + [1e-13, -1e-13]
     V = lambda x: table(unit * x)
     second = jax.grad(jax.grad(V))
     values = jax.jit(jax.vmap(lambda x: (V(x), second(x))))(at)

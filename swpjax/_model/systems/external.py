@@ -4,7 +4,7 @@ import collections
 import functools
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -137,8 +137,6 @@ class External(eqx.Module):
     """
 
     _program: _Program = eqx.field(static=True, repr=False)
-
-    _costly: ClassVar[bool] = True
 
     def __init__(
         self,

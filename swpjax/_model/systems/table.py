@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -20,6 +22,7 @@ _DEGREE = 5
 _WIDTH = _DEGREE + 1  # how many B-splines overlap at a point
 _MOST_AXES = 3
 _MOST_POINTS = 4096  # the map from values to coefficients is a full matrix for each axis
+_MOST_COMPARED = 128  # points; on a longer axis, bisection finds the piece
 _MOST_ROUNDING = 2e-5  # of the range of the values
 
 Points = tuple[float, ...]
@@ -51,58 +54,58 @@ def _pieces(points: Points) -> _Pieces:
     return _Pieces(breaks, np.take_along_axis(np.stack(terms, 1), which, 2), cardinal.c)
 
 
-def _splines_at(points: Points, x: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, " 6"]]:
-    """The index of the first B-spline that reaches x, and the values of the six that do."""
+def _splines_at(
+    points: Points, order: int, x: Float[Array, ""]
+) -> tuple[Int[Array, ""], Float[Array, "order+1 6"]]:
+    """The index of the first B-spline that reaches x, and the derivatives of the six that do."""
     pieces = _pieces(points)
     breaks = checks.constant(pieces.breaks)
-    x = (x - min(points)) / (max(points) - min(points))
-    piece = jnp.searchsorted(breaks[1:-1], x, side="right", method="scan_unrolled")
-    u = (x - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
+    search = "compare_all" if len(points) <= _MOST_COMPARED else "scan"
+    piece = jnp.searchsorted(breaks[1:-1], x, side="right", method=search)
+    start, length = breaks[piece], breaks[piece + 1] - breaks[piece]
+    within = jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
+    k, power = np.indices((max(order, 1) + 1, _WIDTH))
+    factors = checks.constant(np.vectorize(math.perm)(power, k))
+    monomials = factors * ((within - start) / length) ** np.maximum(power - k, 0) / length**k
+    rows = monomials @ checks.constant(pieces.polynomials)[piece]
     # A quintic soon runs wild, so beyond the mesh each B-spline goes on along its tangent.
-    within = jnp.where(x < 0, 0, jnp.where(x > 1, 1, u))
-    value = slope = jnp.zeros(_WIDTH)
-    for coefficient in checks.constant(pieces.polynomials)[piece][::-1]:
-        value, slope = value * within + coefficient, slope * within + value
-    return piece, value + slope * (u - within)
+    tangent = (k == 0) * (x - within) * rows[1:2]
+    return piece, jnp.where((k > 1) & (x != within), 0, rows + tangent)[: order + 1]
 
 
-class _OnMesh(eqx.Module):
-    axes: tuple[Points, ...] = eqx.field(static=True)
-
-    _smooth: ClassVar[bool] = True
-
-    def _point(self, x: ArrayLike) -> Float[Array, " d"]:
-        x = jnp.atleast_1d(jnp.asarray(x, float))
-        if x.shape != (len(self.axes),):
-            raise ValueError(
-                f"The Table takes positions of shape ({len(self.axes)},), with an entry for each "
-                f"axis, but the position has shape {x.shape}."
-            )
-        return x
-
-    def _outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
-        """Whether x is off the mesh, by more than rounding."""
-        low, high = (np.array([end(axis) for axis in self.axes]) for end in (min, max))
-        slack = 8 * np.finfo(checks.real_dtype()).eps * np.maximum(abs(low), abs(high))
-        x = self._point(x)
-        return jnp.any((x < low - slack) | (x > high + slack))
+@precise
+def _contract(axes: tuple[Points, ...], order: int, coefficients: Array, x: Array) -> Array:
+    found = [_splines_at(points, order, x[j]) for j, points in enumerate(axes)]
+    block = lax.dynamic_slice(coefficients, [first for first, _ in found], [_WIDTH] * len(axes))
+    for _, splines in found:  # each product moves the first axis to the end
+        block = jnp.tensordot(block, splines, (0, 1))
+    return block
 
 
-class _Spline(_OnMesh):
-    """A table whose coefficients have been worked out."""
-
-    coefficients: Float[Array, "..."]
-    offset: Float[Array, ""]
-
-    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
-        firsts, splines = zip(*map(_splines_at, self.axes, self._point(x)), strict=True)
-        block = lax.dynamic_slice(self.coefficients, firsts, (_WIDTH,) * len(firsts))
-        for weights in reversed(splines):
-            block = jnp.sum(block * jnp.broadcast_to(weights, block.shape), axis=-1)
-        return block + self.offset
+# The spline's partial derivatives, with an axis for how often each coordinate is differentiated.
+# Left to differentiate the products three times over, JAX would take far longer to compile.
+_partials = jax.custom_jvp(_contract, nondiff_argnums=(0, 1))
 
 
-class Table(_OnMesh):
+@functools.partial(_partials.defjvp, symbolic_zeros=True)
+def _partials_jvp(
+    axes: tuple[Points, ...],
+    order: int,
+    primals: tuple[Array, Array],
+    tangents: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    (coefficients, x), (change, dx) = primals, tangents
+    more = _partials(axes, order + 1, coefficients, x)
+    shifted = lambda by: lax.slice(more, by.tolist(), (by + order + 1).tolist())
+    value = shifted(np.zeros(len(axes), int))
+    terms = [] if isinstance(change, SymbolicZero) else [_contract(axes, order, change, x)]
+    if not isinstance(dx, SymbolicZero):
+        slopes = jnp.stack([shifted(by) for by in np.eye(len(axes), dtype=int)], -1)
+        terms.append(jnp.sum(slopes * jnp.broadcast_to(dx, slopes.shape), -1))
+    return value, sum(terms, jnp.zeros_like(value))
+
+
+class Table(eqx.Module):
     """The quintic spline through values on a mesh, in one to three dimensions.
 
     It has four continuous derivatives, and is exact for polynomials of degree five. A run that
@@ -115,7 +118,10 @@ class Table(_OnMesh):
             `np.meshgrid(*axes, indexing="ij")`. They can be swept and fitted.
     """
 
+    axes: tuple[Points, ...] = eqx.field(static=True)
     values: Float[Array, "..."]
+
+    _smooth: ClassVar[bool] = True
 
     def __init__(self, axes: Sequence[ArrayLike], values: ArrayLike) -> None:
         checks.instance("axes", axes, Sequence | np.ndarray | Array, "a list of arrays of points")
@@ -124,19 +130,38 @@ class Table(_OnMesh):
         self.axes = tuple(_check_axis(f"axes[{j}]", axis) for j, axis in enumerate(axes))
         self.values = jnp.asarray(_check_values(values, tuple(map(len, self.axes))))
 
-    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
-        return self._prepared()(x)
-
     @precise
-    def _prepared(self) -> _Spline:
-        """The same function, with the work that does not depend on x done."""
+    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
         # A total energy is mostly a constant, whose rounding would roughen the derivatives.
         offset = lax.stop_gradient(self.values.min())
         coefficients = self.values - offset
-        for axis in self.axes:  # each product moves the first axis to the end
+        for axis in self.axes:
             from_values = checks.constant(_pieces(axis).from_values)
             coefficients = jnp.tensordot(coefficients, from_values, (0, 1))
-        return _Spline(self.axes, coefficients, offset)
+        low, high = self._ends()
+        scaled = (self._point(x) - low) / (high - low)
+        # Rounding must not put an end of the mesh beyond it, where there is no curvature.
+        excess = lax.stop_gradient(scaled - jnp.clip(scaled, 0, 1))
+        scaled -= jnp.where(self._outside(x), 0, excess)
+        return _partials(self.axes, 0, coefficients, scaled).reshape(()) + offset
+
+    def _ends(self) -> Float[np.ndarray, "2 d"]:
+        return np.array([[end(axis) for axis in self.axes] for end in (min, max)])
+
+    def _point(self, x: ArrayLike) -> Float[Array, " d"]:
+        x = jnp.atleast_1d(jnp.asarray(x, float))
+        if x.shape != (len(self.axes),):
+            raise ValueError(
+                f"The Table takes positions of shape ({len(self.axes)},), with an entry for each "
+                f"axis, but the position has shape {x.shape}."
+            )
+        return x
+
+    def _outside(self, x: ArrayLike) -> Bool[Array, ""]:
+        """Whether x is off the mesh, by more than rounding."""
+        (low, high), x = self._ends(), self._point(x)
+        slack = 8 * np.finfo(checks.real_dtype()).eps * np.maximum(abs(low), abs(high))
+        return jnp.any((x < low - slack) | (x > high + slack))
 
 
 def _check_axis(name: str, axis: ArrayLike) -> Points:

@@ -30,10 +30,6 @@ class _InModes(eqx.Module):
     def __call__(self, q: Float[Array, " d"]) -> ArrayLike:
         return self.cartesian(self.geometry + jnp.tensordot(q, self.modes, 1))
 
-    @property
-    def _costly(self) -> bool:
-        return getattr(self.cartesian, "_costly", False)
-
 
 class NormalModes(NamedTuple):
     """A molecule that neither moves nor turns, in mass-weighted normal coordinates.
