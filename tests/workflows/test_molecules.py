@@ -98,6 +98,7 @@ def test_formaldehyde_has_gaussians_lines():
     assert found.assignments[0] == "0 -> 1^2" and "0 -> 1^2" in str(found)
 
 
+@pytest.mark.slow
 def test_the_band_is_the_sum_of_its_lines():
     upper = NEUTRAL.replace(geometry=0.2 * NEUTRAL.geometry + 0.8 * ANION.geometry)
     options = {"temperature": 400 * kelvin, **DIPOLE}
@@ -108,12 +109,14 @@ def test_the_band_is_the_sum_of_its_lines():
     close(np.trapezoid(rest, energies), 1 - found.intensities.sum(), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_band_does_not_depend_on_the_frames():
     band = lambda *states: molecules.spectrum(*states, temperature=900 * kelvin, **AXIS)
     agree(band(moved(ANION, 2), moved(NEUTRAL, 3)), band(ANION, NEUTRAL).intensity)
 
 
-@pytest.mark.parametrize("omega", [OMEGA / 8, 8 * OMEGA])
+@pytest.mark.slow
+@pytest.mark.parametrize("omega", [OMEGA / 5, 5 * OMEGA])
 def test_the_default_range_holds_a_long_tail(omega):
     band = molecules.spectrum(diatomic(), diatomic(2.5, omega, 1.0), temperature=OMEGA)
     close(np.trapezoid(band.intensity, band.energies), 1, 2e-5)

@@ -128,13 +128,13 @@ def _plan(pair: Transition, broadening: Float[Array, ""] | None) -> _Plan:
 def _transform(pair: Transition, plan: _Plan, energies: Float[Array, " E"], room: int) -> Spectrum:
     """The midpoint rule, whose only error is that it repeats the band at intervals of 2π/dt."""
     gained, size = pair.sign * (energies - pair.origin), _at_once(pair)
+    advance = jnp.exp(1j * plan.dt * jnp.outer(gained, jnp.arange(size)))  # within a batch of times
 
     def terms(first: Array) -> Float[Array, " E"]:
         t = (first + jnp.arange(size) + 0.5) * plan.dt
         exponent, factor, _ = jax.vmap(correlation, (None, 0))(pair, 1j * t)
         windowed = factor * jnp.exp(exponent - (plan.sigma * t) ** 2 / 2)
-        phases = jnp.outer(gained, t)
-        return jnp.cos(phases) @ windowed.real - jnp.sin(phases) @ windowed.imag
+        return (jnp.exp(1j * gained * t[0]) * (advance @ windowed)).real
 
     # The number of times may be traced, so the loop has room to spare and skips what is not needed.
     @jax.checkpoint

@@ -90,7 +90,7 @@ def _strongest(amplitudes: Amplitudes, count: int) -> list[tuple[float, Quanta]]
     pairs, falling = pairs[order], -couplings[order]
     # A level's overlap gives intensity to its own line, and lends it to those one quantum above.
     own, lent = amplitudes.alpha @ amplitudes.alpha, np.sum(amplitudes.beta**2, axis=1)
-    worth = own + lent.max()
+    worth = float(own + lent.max())
 
     kept: list[tuple[float, Quanta]] = []
     frontier: list[tuple[float, Quanta]] = [(-1.0, ())]
