@@ -28,7 +28,7 @@ from ._workflows.fitting.result import FitResult
 from ._workflows.levels import eigenstates
 from ._workflows.spectra import Spectrum, autocorrelation, spectrum
 from ._workflows.sweep import sweep
-from ._workflows.vibrations import harmonic_packet
+from ._workflows.vibrations import harmonic_packet, thermal_state
 
 if _typing.TYPE_CHECKING:
     from . import plot, units
@@ -70,6 +70,7 @@ __all__ = [
     "solve",
     "spectrum",
     "sweep",
+    "thermal_state",
     "tuned_for",
     "units",
 ]

@@ -62,7 +62,10 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
-        """The working state a time `dt` later. `dt` may be negative."""
+        """The working state a time `dt` later. `dt` may be negative.
+
+        Under a drive, `system` is as it is at the middle of the step.
+        """
 
     @abc.abstractmethod
     def measure(self, system: System, state: Any, observables: Observables) -> dict[str, Array]:
@@ -91,6 +94,12 @@ class Method(eqx.Module):
         """The packet, if the method expands the potential about it."""
         return None
 
+    def _mean_of(
+        self, system: System, state: Any, f: Callable[[Array], Array]
+    ) -> Float[Array, "..."]:
+        """The mean of a function of the position, in the form that `measure` gives."""
+        return self.measure(system, state, {"f": lambda x, p: f(x)})["f"]
+
     def _kinetic(self, system: System, state: Any) -> Float[Array, "..."]:
         """The mean kinetic energy, in the form that `measure` gives."""
         return self.measure(system, state, {"K": lambda x, p: system.kinetic_energy(p)})["K"]
@@ -99,9 +108,11 @@ class Method(eqx.Module):
         """The method's own reasons for `Doubt` about the run that ended in `state`."""
         return jnp.int32(0)
 
-    def _stepper(self, system: System, state: Any, dt: Float[Array, ""]) -> Callable[[Any], Any]:
+    def _stepper(
+        self, system: System, state: Any, dt: Float[Array, ""]
+    ) -> Callable[[System, Any], Any]:
         """`step` for many steps of one length, so that a method can prepare them once."""
-        return lambda state: self.step(system, state, dt)
+        return lambda system, state: self.step(system, state, dt)
 
     def _run(self, system: System, start: Any, march: March, plan: Plan) -> Run:
         """The whole run, given the time loop `march`, which a method may call on parts."""

@@ -35,6 +35,8 @@ class Splitting(Method):
     def _drift(self, system: System, state: Any, h: Float[Array, ""]) -> Any: ...
 
     def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
-        drift = lambda state, h: self._drift(system, state, h)
-        lengths = composition.durations(self.order, jnp.asarray(dt, float))
-        return composition.compose(self._kick, drift, state, *lengths)
+        dt = jnp.asarray(dt, float)
+        kicks, drifts = composition.durations(self.order, dt)
+        drift = lambda state, stage: self._drift(system._later(stage[1]), state, stage[0])
+        stages = drifts, composition.moments(drifts, dt)
+        return composition.compose(self._kick, drift, state, kicks, stages)

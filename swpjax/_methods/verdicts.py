@@ -67,8 +67,8 @@ FAILURES = {
         "smaller dt."
     ),
     Status.BAD_INPUT: (
-        "A traced input is out of range: hbar and the mass must be positive, and n must be a "
-        "non-negative integer."
+        "A traced input is out of range: hbar and the mass must be positive, n must be a "
+        "non-negative integer, and no index may be past the end of an array."
     ),
     Status.BOX_EDGE: (
         "The state reached the edge of the grid's box, the outer 1/64 at either end. Widen bounds, "
@@ -80,7 +80,7 @@ FAILURES = {
     ),
     Status.BASIS_EDGE: (
         "Weight reached the edge of the basis, which no longer holds the state. Use a larger "
-        "basis or a shorter time; near a steep wall, a smaller dt."
+        "basis, more nodes or a shorter time; near a steep wall, a smaller dt."
     ),
     Status.SOLVER_FAILED: (
         "The adaptive solver gave up. Check that the solution does not blow up; then raise "

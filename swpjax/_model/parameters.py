@@ -17,11 +17,12 @@ import numpy as np
 
 from .._runtime import checks
 from .geometry.fixed_frame import rotation
-from .states.frame import Framed, hagedorn_matrices
+from .states.frame import Frame, hagedorn_matrices
 from .systems.system import System
 
 POTENTIAL = "potential"
 _PACKET = ("q", "p", "A", "B", "hbar", "n")
+_OF_STATES = (*_PACKET, "temperature")
 _INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]")
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -84,9 +85,9 @@ def shapes(system: System, start: Any) -> dict[str, tuple[int, ...]]:
     """The shape of everything that has a name."""
     found = {key: np.shape(value) for key, value in potential_values(system).items()}
     found["mass"] = system.mass.shape
-    for key in _PACKET:
+    for key in _OF_STATES:
         if key in ("A", "B"):
-            found |= {key: start.Q.shape} if isinstance(start, Framed) else {}
+            found |= {key: start.Q.shape} if isinstance(start, Frame) else {}
         elif hasattr(start, key):
             found[key] = getattr(start, key).shape
     return found
@@ -161,7 +162,7 @@ def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[Sys
     mass = new.get("mass", system.mass)
     system = eqx.tree_at(lambda s: (s.potential, s.mass), system, (potential, mass))
 
-    fields = {key: new[key] for key in _PACKET if key in new}
+    fields = {key: new[key] for key in _OF_STATES if key in new}
     if "A" in new or "B" in new:
         Q, P = hagedorn_matrices(fields.pop("A", start.A), fields.pop("B", start.B))
         U = rotation(start)

@@ -5,9 +5,11 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from .._runtime.checks import constant
 from .._runtime.staging import alike
@@ -73,12 +75,20 @@ def durations(order: int, dt: Float[Array, ""]) -> tuple[Float[Array, "s+1"], Fl
     return outer * dt, inner * dt
 
 
+def moments(lengths: Float[Array, " s"], dt: Float[Array, ""]) -> Float[Array, " s"]:
+    """When each of these drifts ends, counted from the middle of the step.
+
+    Time is one more coordinate that the drifts move, which keeps a splitting's order under a drive.
+    """
+    return jnp.cumsum(lengths) - dt / 2
+
+
 def compose(
-    outer: Callable[[State, Array], State],
-    inner: Callable[[State, Array], State],
+    outer: Callable[[State, PyTree], State],
+    inner: Callable[[State, PyTree], State],
     state: State,
-    a: Inexact[Array, "s+1 ..."],
-    b: Inexact[Array, "s ..."],
+    a: PyTree[Inexact[Array, "s+1 ..."]],
+    b: PyTree[Inexact[Array, "s ..."]],
 ) -> State:
     """Apply outer(a₀), inner(b₀), outer(a₁), …, outer(aₛ) to `state`.
 
@@ -90,7 +100,8 @@ def compose(
 
     # What a method keeps only for the end of the step, such as its forces, is dead inside the
     # loop once the last stage stands outside it. XLA then neither computes nor stores it there.
-    state = outer(state, a[0])
-    if len(b) > 1:
-        state, _ = lax.scan(stage, alike(state), (b[:-1], a[1:-1]))
-    return stage(state, (b[-1], a[-1]))[0]
+    part = lambda tree, index: jax.tree.map(lambda x: x[index], tree)
+    state = outer(state, part(a, 0))
+    if len(jax.tree.leaves(b)[0]) > 1:
+        state, _ = lax.scan(stage, alike(state), (part(b, np.s_[:-1]), part(a, np.s_[1:-1])))
+    return stage(state, part((b, a), -1))[0]

@@ -13,7 +13,7 @@ from .._model.states.state import State
 from .._model.systems.system import System
 from .._numerics import composition
 from . import roughness
-from .notes import KINETIC, MISFIT, OUTSIDE, VARIATION, Lookout
+from .notes import ALLOWANCE, KINETIC, MISFIT, OUTSIDE, PEAK_WORK, VARIATION, WORK, Lookout
 from .schedule import Schedule
 
 # A change of energy, as a multiple of the kinetic energy that the run can account for.
@@ -49,6 +49,8 @@ def verdict(
     status = status_if((status == Status.OK) & ~_finite(saves), Status.NOT_FINITE, status)
     if lookout.conserved and len(times.ts) > 1:
         drift, kinetic = _energy_budget(lookout, system, saves, times.ts, unstable)
+        # Steps that cannot follow the drive cannot sum its work either.
+        drift = jnp.where(doubt & int(Doubt.FAST_DRIVE), 0, drift)
         runaway = (status == Status.OK) & (drift > _RUNAWAY * kinetic)
         status = status_if(runaway, Status.ENERGY_RUNAWAY, status)
         doubt |= doubt_if(drift > _DRIFT * kinetic, Doubt.ENERGY_DRIFT)
@@ -78,13 +80,14 @@ def _looks(x: Float[Array, "saves ..."]) -> Float[Array, "looks ..."]:
 def _energy_budget(
     lookout: Lookout, system: System, saves: dict[str, Array], ts: Array, unstable: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The largest change of energy, and the largest kinetic energy that is not owed to it.
+    """The largest change of energy less any work, and the kinetic energy that is not owed to it.
 
     The zero of V is arbitrary, so the kinetic energy is the only scale that a change has.
     """
     q, p, energy = (_looks(saves[name]) for name in ("position", "momentum", "energy"))
     K, classical = system.kinetic_energy(p.T), lookout.conserved == "classical energy"
-    drift = jnp.abs(energy - energy[0])
+    work, allowance = (_looks(saves[name]) if name in saves else 0 for name in (WORK, ALLOWANCE))
+    drift = unexplained = jnp.abs(energy - work - energy[0])
     rounding = roughness.ROUNDING * jnp.finfo(K.dtype).eps * jnp.abs(energy[0])
     if lookout.costly:
         # Without V, the distance covered stands in for what was missed between the saves.
@@ -96,14 +99,18 @@ def _energy_budget(
         points = jnp.concatenate([q, (q[:1] + q[-1:]) / 2])
         V, DV = jax.vmap(jax.value_and_grad(system.potential_energy))(points)
         lowest, V, DV = jnp.nanmin(V), V[:-1], DV[:-1]
-        kept = K + V if classical else energy
+        kept = (K + V if classical else energy) - work
+        if classical and system.drive is not None:
+            at = lambda q, t: system._drive_energy(q, t) - system._drive_energy(q, ts[0])
+            kept += jax.vmap(at)(q, _looks(ts))
         passed = kept[0] - lowest
         # In a tiny oscillation, a V such as 1 − cos x is all rounding, but its gradient is not.
         by_force = jnp.sum((DV + DV[:1]) * (q - q[:1]), axis=1) / 2 - (V - V[0])
         change = jnp.fmin(jnp.abs(kept - kept[0]), jnp.abs(kept - kept[0] + by_force))
         drift = jnp.where(unstable, drift, change)
-    seen = jnp.maximum((K - drift).max(), saves[KINETIC] - jnp.abs(energy[-1] - energy[0]))
-    return drift.max() - rounding, jnp.fmax(jnp.fmax(seen, passed), 0)
+    seen = jnp.maximum((K - drift).max(), saves[KINETIC] - unexplained[-1])
+    seen = jnp.fmax(jnp.fmax(seen, passed), 0) + saves.get(PEAK_WORK, 0)
+    return (drift - allowance).max() - rounding, seen
 
 
 def _judge_expansion(

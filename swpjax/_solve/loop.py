@@ -23,7 +23,7 @@ Save = Callable[[PyTree, Time], PyTree]
 
 
 class Leg(NamedTuple):
-    """Steps toward a save time. A leg of zeros is idle."""
+    """Steps toward a save time. A leg with none left is idle."""
 
     left: Int[Array, ""]  # the steps that are still to be taken before that time
     h: Time | None  # their length, unless all steps are equal
@@ -138,12 +138,14 @@ class Blocks(NamedTuple):
         return jax.checkpoint(function, prevent_cse=False) if self.checkpointed else function
 
     def scan(self, body: Callable, state: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
-        """`lax.scan` in these groups. The last group is filled up with rounds of zeros."""
+        """`lax.scan` in these groups. The last group is filled up with idle rounds."""
         length = len(jax.tree.leaves(xs)[0])
         unroll = math.ceil(length / math.ceil(length / self.unrolled))
         group = unroll * math.ceil(self.checkpointed / unroll)
         inner = lambda state, xs: lax.scan(body, state, xs, unroll=unroll)
-        fill = lambda x, multiple: jnp.pad(x, (0, -length % multiple))
+        # The times stay at the last one, where a drive is known to be defined.
+        mode = lambda x: "constant" if jnp.issubdtype(x.dtype, jnp.integer) else "edge"
+        fill = lambda x, multiple: jnp.pad(x, (0, -length % multiple), mode(x))
         if 1 < group < length:
             xs = jax.tree.map(lambda x: fill(x, group).reshape(-1, group), xs)
             state, ys = lax.scan(self.recomputed(inner), state, xs)

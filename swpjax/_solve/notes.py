@@ -1,65 +1,124 @@
 """What the guards note while a run goes on. `guards.py` passes judgement on it afterwards."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._methods.base import Method, Observables, Strain
+from .._methods.verdicts import Code, Doubt, doubt_if
+from .._model.states.frame import Frame
+from .._model.states.grid_state import GridState
+from .._model.states.state import State
 from .._model.systems.system import System
+from .._numerics.composition import ORDERS
+from .._runtime import checks
 from .._runtime.control import select
 from .._runtime.staging import equations, stage
 from . import roughness
+from .work import Bending, Work, add_work, jump_at, work_of
 
 KINETIC, OUTSIDE, MISFIT, VARIATION = "_kinetic", "_outside", "_misfit", "_variation"
+WORK, PEAK_WORK, ALLOWANCE = "_work", "_peak_work", "_allowance"
+_CALLBACKS = "pure_callback", "io_callback"
 
 
 class Notes(NamedTuple):
+    """Each part is None in a run that has no use for it."""
+
     worst: Strain | None  # the packet at the step where its expansion was most strained
     outside: Float[Array, "..."] | None  # the most weight that has been off a table
+    work: Work | None = None
+    bending: Bending | None = None
 
 
 class Lookout(NamedTuple):
-    """The guards' part in the time loop. Its flags are all known before the run."""
+    """The guards' part in the time loop."""
 
     method: Method
-    conserved: str | None  # what the method should keep constant
-    kinked: bool  # whether the potential may have kinks, which derivatives do not see
-    costly: bool  # whether it calls an outside program, which the guards then leave alone
+    conserved: str | None = None  # what the method should keep constant, but for a drive's work
+    kinked: bool = False  # whether the potential may have kinks, which derivatives do not see
+    costly: bool = True  # whether it calls an outside program, which the guards then leave alone
+    probes: Float[Array, "points d"] | None = None  # where to look at a drive
 
     @classmethod
-    def of(cls, method: Method, system: System, d: int | None) -> "Lookout":
-        if d is None:
-            return cls(method, None, False, True)
-        program = stage(system.potential_energy, jnp.zeros(d)).jaxpr
-        calls = {equation.primitive.name for equation in equations(program)}
-        smooth = getattr(system.potential, "_smooth", False)
-        kinked = not smooth and roughness.may_have_kinks(program)
-        # A user's own step may well add or remove energy, as a thermostat does.
-        conserved = (
-            method._conserves if type(method).step.__module__.startswith("swpjax.") else None
+    def of(cls, method: Method, system: System, start: Any) -> "Lookout":
+        if not isinstance(start, State):
+            return cls(method)
+        program = stage(system._static_energy, jnp.zeros(start.dimension)).jaxpr
+        costly = any(x.primitive.name in _CALLBACKS for x in equations(program))
+        kinked = not getattr(system.potential, "_smooth", False) and roughness.may_have_kinks(
+            program
         )
-        return cls(method, conserved, kinked, bool(calls & {"pure_callback", "io_callback"}))
+        if system.drive is not None:
+            drive = stage(system._drive_energy, jnp.zeros(start.dimension), jnp.zeros(())).jaxpr
+            kinked |= not getattr(system.drive, "_smooth", False) and roughness.may_have_kinks(
+                drive
+            )
+        # A user's own step may well add or remove energy, as a thermostat does.
+        own = type(method).step.__module__.startswith("swpjax.")
+        if system.drive is None:
+            return cls(method, method._conserves if own else None, kinked, costly)
+        # The steps of an adaptive method are its own affair, and too few are seen to sum the work.
+        if method.adaptive:
+            return cls(method, None, kinked, costly)
+        return cls(method, method._conserves if own else None, kinked, costly, _probes(start))
 
-    def note(self, system: System, state: PyTree, before: Notes | None = None) -> Notes:
-        """The notes after a step to `state`."""
+    def _look(self, system: System, state: PyTree) -> Notes:
         worst = None if self.costly else self.method._strain(system, state)
         if worst is not None and self.kinked:
             found = roughness.compare(system.potential_energy, worst.q, worst.covariance)
             worst = worst._replace(size=found.misfit.max())
         outside = None
         if off_table := getattr(system.potential, "_outside", None):
-            weight = {OUTSIDE: lambda x, p: off_table(x).astype(float)}
-            outside = self.method.measure(system, state, weight)[OUTSIDE]
-        worst, outside = lax.stop_gradient((worst, outside))
-        if before is not None and before.worst is not None and worst is not None:
-            worst = select(worst.size > before.worst.size, worst, before.worst)
-        if before is not None and before.outside is not None and outside is not None:
-            outside = jnp.maximum(outside, before.outside)
+            outside = self.method._mean_of(system, state, lambda x: off_table(x).astype(float))
         return Notes(worst, outside)
 
-    def at_save(self, system: System, state: PyTree, observables: Observables) -> dict[str, Array]:
+    def begin(self, system: System, state: PyTree) -> Notes:
+        notes = self._look(system, lax.stop_gradient(state))
+        if self.probes is not None:
+            t = system.time
+            notes = notes._replace(bending=Bending.of(system, self.probes, t, t, 0 * t))  # pyright: ignore
+            if self.conserved:
+                notes = notes._replace(
+                    work=Work(*[work_of(self.method, system, state, t, t)] * 3, t)
+                )  # pyright: ignore
+        return lax.stop_gradient(notes)
+
+    def add(
+        self, notes: Notes, system: System, before: PyTree, after: PyTree, t: Array, h: Array
+    ) -> Notes:
+        """`notes`, with the step of length `h` whose middle is at `t`. `system` is at the start."""
+        before, after = lax.stop_gradient((before, after))
+        worst, outside, work, bending = notes
+        now = self._look(system.at(t + h / 2), after)
+        if worst is not None and now.worst is not None:
+            worst = select(now.worst.size > worst.size, now.worst, worst)
+        if outside is not None and now.outside is not None:
+            outside = jnp.maximum(outside, now.outside)
+        if work is not None:
+            early = work_of(self.method, system, before, work.time, t)
+            late = work_of(self.method, system, after, t, t + h / 2)
+            work = add_work(work, early, late, t + h / 2)
+        if bending is not None:
+            step = Bending.of(system, self.probes, system.time, t, h)  # pyright: ignore
+            bending = jax.tree.map(jnp.add, bending, step)
+        return lax.stop_gradient(Notes(worst, outside, work, bending))
+
+    def at_save(
+        self, system: System, state: PyTree, notes: Notes, t: Array, observables: Observables
+    ) -> dict[str, Array]:
+        """What to save at time `t` beside the means. `system` is at the start."""
+        saves = self._misfits(system.at(t), state, observables)
+        if notes.work is not None:
+            jump = jump_at(self.method, system, lax.stop_gradient(state), t)
+            saves |= {WORK: notes.work.done, ALLOWANCE: notes.work.allowance + jump}
+        return lax.stop_gradient(saves)
+
+    def _misfits(self, system: System, state: PyTree, observables: Observables) -> dict[str, Array]:
         """For each entry of the observables, how far its expansion is off, and how it varies."""
         if not (observables and self.method._expands_observables):
             return {}
@@ -68,10 +127,30 @@ class Lookout(NamedTuple):
             [f(*jnp.split(z, 2)).ravel() for f in observables.values()]
         )
         found = roughness.compare(entries, jnp.append(packet.q, packet.p), packet._covariance())
-        return lax.stop_gradient({MISFIT: found.misfit.max(0), VARIATION: found.variation.max(0)})
+        return {MISFIT: found.misfit.max(0), VARIATION: found.variation.max(0)}
 
     def at_end(self, system: System, state: PyTree, notes: Notes) -> dict[str, Array]:
         means = {} if notes.outside is None else {OUTSIDE: notes.outside}
         if self.conserved:
             means[KINETIC] = self.method._kinetic(system, state)
+        if notes.work is not None:
+            means[PEAK_WORK] = notes.work.peak
         return lax.stop_gradient(means)
+
+    def doubt(self, notes: Notes) -> Code:
+        order = getattr(self.method, "order", 2)
+        fast = notes.bending is not None and notes.bending.too_fast(order if order in ORDERS else 2)
+        return doubt_if(fast, Doubt.FAST_DRIVE)
+
+
+def _probes(start: State) -> Float[Array, "points d"]:
+    """Two points in no special place, about where the state is."""
+    generic = checks.constant(np.random.default_rng(0).uniform(-1, 1, (2, start.dimension)))
+    if isinstance(start, GridState):
+        low, high = np.transpose(start.bounds)
+        return ((low + high) / 2)[None] + generic * ((high - low) / 4)[None]
+    if isinstance(start, Frame):
+        width = jnp.linalg.norm(start._covariance_factor()[: start.dimension], axis=1)
+        return lax.stop_gradient(start.q[None] + generic * width[None])
+    q = jnp.reshape(getattr(start, "q", generic), (-1, start.dimension))
+    return lax.stop_gradient(q[:2] * (1 + generic[: len(q)] / 10))

@@ -35,8 +35,9 @@ class Problem(NamedTuple):
     plan: Plan
     method: Method
     observables: Observables
-    record: Callable[[Any, Any], Any] | None  # what to keep, of the first and the present state
+    record: Callable[..., Any] | None  # what to keep, of the first state, the present, and the time
     keep_final: bool = True
+    spared: int = 0  # the doubts that have no bearing on what the run is for
 
     def replanned(self, **changes: Any) -> "Problem":
         """The problem with these changes, and a plan that suits it."""
@@ -81,14 +82,14 @@ def pose(
     return problem.replanned()
 
 
-def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any) -> Any:
+def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any, elapsed: Array) -> Any:
     return state if keep is None else keep(state)
 
 
 def run(problem: Problem) -> Solution:
     """Solve `problem`. Failures are reported in the status."""
     method, start, times = problem.method, problem.start, problem.schedule
-    system, valid, d = problem.system, jnp.array(True), None
+    system, valid = problem.system, jnp.array(True)
     observables = {
         name: functools.partial(call_traced, f"observables[{name!r}]", f)
         for name, f in problem.observables.items()
@@ -99,9 +100,10 @@ def run(problem: Problem) -> Solution:
         system = BoundSystem(system, d)
         valid = system.valid() & start._valid()
         for name, f in observables.items():
-            check_indexing(f"observables[{name!r}]", f, d, arguments=2)
+            valid &= check_indexing(f"observables[{name!r}]", f, d, arguments=2)
 
-    lookout = Lookout.of(method, system, d)
+    system = system.at(times.ts[0])
+    lookout = Lookout.of(method, system, start)
     loop = functools.partial(_run_from, problem._replace(observables=observables), lookout)
     result = method._run(system, start, loop, problem.plan)
     devices.check_fits(
@@ -121,7 +123,7 @@ def run(problem: Problem) -> Solution:
         states=result.states,
         ok=status == Status.OK,
         status=status,
-        doubt=jnp.where(status == Status.OK, doubt, 0),
+        doubt=jnp.where(status == Status.OK, doubt & ~int(problem.spared), 0),
         method=type(method).__name__,
     )
 
@@ -136,24 +138,28 @@ def _run_from(problem: Problem, lookout: Lookout, system: System, state: PyTree)
         advance = method._stepper(system, state, h)
 
         def step(carry: tuple[PyTree, Notes], t: Array) -> tuple[PyTree, Notes]:
-            after = advance(carry[0])
-            return after, lookout.note(system, after, carry[1])
+            before, notes = carry
+            after = advance(system.at(t), before)
+            return after, lookout.add(notes, system, before, after, t, h)
 
         return step
 
     def save(carry: tuple[PyTree, Notes], t: Array) -> tuple[Array, PyTree]:
         nonlocal unpack
-        state = carry[0]
-        means = method.measure(system, state, observables)
+        now, (state, notes) = system.at(t), carry
+        means = method.measure(now, state, observables)
         # One row for all the means costs the loop one write, however many there are.
-        row, unpack = ravel_pytree({**means, **lookout.at_save(system, state, observables)})
-        return row, record and record(first, method.export(system, state))
+        noted = lookout.at_save(system, state, notes, t, observables)
+        row, unpack = ravel_pytree({**means, **noted})
+        elapsed = t - problem.schedule.ts[0]
+        return row, record and record(first, method.export(now, state), elapsed)
 
-    carry = state, lookout.note(system, state)
+    carry = state, lookout.begin(system, state)
     (last, notes), (rows, states) = march(stepper, save, carry, problem.schedule, problem.plan)
-    saves = jax.vmap(unpack)(rows) | lookout.at_end(system, last, notes)  # pyright: ignore
+    end = system.at(problem.schedule.ts[-1])
+    saves = jax.vmap(unpack)(rows) | lookout.at_end(end, last, notes)  # pyright: ignore
     strains = notes.worst and jax.tree.map(
-        lambda *pair: jnp.stack(pair), notes.worst, method._strain(system, last)
+        lambda *pair: jnp.stack(pair), notes.worst, method._strain(end, last)
     )
-    verdict = method.status(system, last), method._doubt(system, last)
-    return Run(saves, states, method.export(system, last), *verdict, strains=strains)
+    verdict = method.status(end, last), method._doubt(end, last) | lookout.doubt(notes)
+    return Run(saves, states, method.export(end, last), *verdict, strains=strains)

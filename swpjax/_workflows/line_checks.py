@@ -17,9 +17,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._methods.verdicts import AccuracyWarning, warn
-from .._model.states.frame import Framed, side_by_side
+from .._model.states.frame import Frame, Framed, Shaped, side_by_side
 from .._model.states.grid_state import GridState
-from .._model.states.packet import WavePacket
 from .._model.systems.system import System
 from .._runtime.transforms import compiled
 from .lines import FULL_WIDTH, WINDOW_WIDTHS, Signal, Spectrum, View, transform
@@ -63,7 +62,7 @@ def _net_folded(signal: Signal, view: View, xp: Any = np) -> Any:
 def refuse_folding(signal: Signal, view: View, system: System, state: Any, throw: bool) -> Signal:
     """The check that is left where the run cannot be repeated, because it is traced."""
     folded = jax.lax.stop_gradient(_net_folded(signal, view, jnp)) > _GROSSLY_FOLDED
-    if isinstance(state, Framed | GridState):
+    if isinstance(state, Frame | GridState):
         spread = _spread(system, state, signal.position[0], signal.momentum[0])
         folded |= _GROSS_DEVIATIONS * spread > signal.reach
     if throw:
@@ -104,7 +103,7 @@ class Scales(NamedTuple):
 
 def _size(state: Any) -> Float[Array, "2*d 2*d"]:
     """A factor F of the state's covariance FFᵀ in (x, p), or a stand-in for it."""
-    if isinstance(state, WavePacket):
+    if isinstance(state, Shaped):
         return state._covariance_factor()
     if isinstance(state, Framed):
         return jnp.sqrt(state.hbar / 2) * side_by_side(jnp.concatenate([state.Q, state.P]))
@@ -148,7 +147,7 @@ def checked_spectrum(
             return _on_host(run(ts, dt, throw=False))
 
     signal, view, scales = _on_host(signal), _on_host(view), Scales(0.0, 0.0, 0.0)
-    if isinstance(state, Framed | GridState):
+    if isinstance(state, Frame | GridState):
         path = signal.position[np.ceil(_SAMPLES * (len(signal.ts) - 1)).astype(int)]
         scales = _on_host(_scales(system, state, path, signal.momentum[0], signal.mean))
     signal = _unfolded(again, signal, view, scales, order)

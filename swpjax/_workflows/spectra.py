@@ -9,9 +9,12 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._methods.base import Method
+from .._methods.verdicts import Doubt
 from .._model.states.overlap import excited_modes, of_packets, overlap
 from .._model.states.packet import WavePacket
 from .._model.states.state import WaveFunction
+from .._model.states.thermal import ThermalState
+from .._model.states.traces import thermal_correlation
 from .._model.systems.system import System
 from .._runtime import checks
 from .._solve.problem import pose
@@ -20,7 +23,9 @@ from .line_checks import checked_spectrum, refuse_folding
 from .lines import Signal, Spectrum, View, transform
 
 
-def _correlate(excited: int | None, first: Any, state: Any) -> Complex[Array, ""]:
+def _correlate(excited: int | None, first: Any, state: Any, elapsed: Array) -> Complex[Array, ""]:
+    if isinstance(state, ThermalState):
+        return thermal_correlation(first, state, elapsed)
     if not isinstance(state, WaveFunction):
         raise TypeError(
             "method must have a wave function to correlate, but its state is a "
@@ -37,14 +42,16 @@ def _signal(
     problem = pose(system, packet, ts, dt, method)
     # Inside the time loop n is traced, so its excited modes are counted here.
     excited = excited_modes(packet, packet) if isinstance(packet, WavePacket) else None
-    problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited))
+    # A correlation does not depend on where a periodic box has its seam.
+    problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited), spared=Doubt.SEAM)
     solution = solve_problem(problem, throw)
     correlation = solution.states * jnp.where(solution.ok, 1, jnp.nan)
     step = None if problem.method.adaptive else problem.schedule.dt
     times, path = problem.schedule.ts, (solution.position, solution.momentum)
-    return Signal(
-        times, times - times[0], correlation, packet.hbar, solution.energy[0], *path, step
-    )
+    mean = solution.energy[0]
+    if isinstance(packet, ThermalState):  # each level's lines count from that level
+        mean -= packet.hbar * jnp.sum(packet.frequencies * packet._quanta())
+    return Signal(times, times - times[0], correlation, packet.hbar, mean, *path, step)
 
 
 def autocorrelation(

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.states.packet import WavePacket
+from .._model.states.thermal import ThermalState
 from .._model.systems.expectation import taylor
 from .._model.systems.system import BoundSystem, System, check_system
 from .._numerics import linalg
@@ -51,6 +52,20 @@ def harmonic_packet(
     )
     checks.require("guess", found, start, should)
     return packet._with(q=q, Q=Q, P=P)
+
+
+def thermal_state(
+    system: System, guess: ArrayLike | Sequence[float], hbar: ArrayLike, temperature: ArrayLike
+) -> ThermalState:
+    """The thermal state of the harmonic approximation that `harmonic_packet` finds.
+
+    `temperature` is kT, an energy, such as `300 * units.kelvin`. The state can start
+    `Semiclassical`, `Heller` and `Egorov`, and the first two give its `spectrum`. It has a
+    `width` and a `covariance`, and its `temperature` can be swept and fitted.
+    """
+    ground = harmonic_packet(system, guess, hbar)
+    # In a normal mode, P*M⁻¹P is ω.
+    return ThermalState(ground, 2 * system.kinetic_energy(ground.P.imag), temperature)
 
 
 class Surface(NamedTuple):

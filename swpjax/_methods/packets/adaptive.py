@@ -12,7 +12,7 @@ from ..._model.states.packet import WavePacket
 from ..._model.systems.expectation import second_order_mean
 from ..._model.systems.system import System
 from ..._runtime import checks
-from ..base import Method, Observables
+from ..base import Method, Observables, Strain
 from ..verdicts import Status, status_if
 
 
@@ -42,6 +42,8 @@ class Adaptive(Method):
     """
 
     adaptive: ClassVar[bool] = True
+    _conserves: ClassVar = "energy"
+    _expands_observables: ClassVar[bool] = True
 
     solver: Any
     rtol: float
@@ -84,6 +86,11 @@ class Adaptive(Method):
             "energy": state.manifold.reduced_hamiltonian(y, system),
             **{name: second_order_mean(f, y.q, y.p, covariance) for name, f in observables.items()},
         }
+
+    def _strain(self, system: System, state: Point) -> Strain:
+        y, manifold = state.y, state.manifold
+        correction = manifold.corrected_potential(y, system) - system.potential_energy(y.q)
+        return Strain(jnp.abs(correction), y.q, manifold.hbar / 2 * manifold._G(y))
 
     def export(self, system: System, state: Point) -> WavePacket:
         y = state.y

@@ -2,10 +2,14 @@
 
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..._model.systems.expectation import corrected_potential
+from ..._model.systems.expectation import Taylor, taylor
 from ..._model.systems.system import System
+from ..._runtime import checks
 from .thawed import Forces, Thawed, ThawedSplitting, covariance, forces
 
 
@@ -19,14 +23,26 @@ class Heller(ThawedSplitting):
 
     Args:
         order: 2, 4, 6 or 8.
+        hessian: A constant matrix to stand for D²V: the single-Hessian approximation. A step of
+            order 2 then costs one gradient, and `energy` is conserved.
     """
 
     _conserves: ClassVar = "classical energy"
 
-    def __init__(self, order: int = 2) -> None:
+    hessian: Float[Array, "..."] | None = None
+
+    def __init__(self, order: int = 2, hessian: ArrayLike | None = None) -> None:
         super().__init__(order)
+        self.hessian = None
+        if hessian is not None:
+            K = checks.finite("hessian", hessian)
+            self.hessian = jnp.asarray(checks.symmetric("hessian", K, len(K)) if K.ndim > 1 else K)
 
     def _forces(self, system: System, state: Thawed) -> tuple[Forces, Float[Array, ""]]:
         q, Q = state.path.q, state.path.Q
-        potential, local = corrected_potential(system, q, covariance(Q, state.variances))
-        return forces(system, Q, *local), potential
+        if self.hessian is None:
+            local = taylor(system, q)
+        else:
+            V, DV = jax.value_and_grad(system.potential_energy)(q)
+            local = Taylor(V, DV, checks.matrix("hessian", self.hessian, len(q)))
+        return forces(system, Q, *local), local.mean(covariance(Q, state.variances))

@@ -56,7 +56,7 @@ class Semiclassical(ThawedSplitting):
     def init(self, system: System, start: Any) -> Thawed:
         if self.frame == "transported":
             return super().init(system, start)
-        checks.instance("packet", start, WavePacket, "a WavePacket for Semiclassical")
+        checks.instance("packet", start, WavePacket, "a WavePacket for the fixed frame")
         least, G = start.n.min(), fixed_frame.G_from_B(start.B, start.n)
         B = (2 * least + 1).astype(float) * linalg.inverse(G)
         stand_in = fixed_frame.with_parameters(start, start.A, B, fixed_frame.phase(start))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._model.states.frame import Framed, as_complex, side_by_side
-from ..._model.states.packet import WavePacket
+from ..._model.states.frame import Frame, Shaped, as_complex, side_by_side
 from ..._model.systems.expectation import second_order_mean
 from ..._model.systems.system import System
 from ..._numerics import linalg
@@ -37,7 +36,7 @@ class Forces(NamedTuple):
     stiffness: Float[Array, ""]  # a bound on ω², the eigenvalues of M⁻¹D²V
 
 
-def path_of(state: Framed) -> Path:
+def path_of(state: Frame) -> Path:
     return Path(state.q, state.p, side_by_side(state.Q), side_by_side(state.P), state.S)
 
 
@@ -71,7 +70,7 @@ class Thawed(NamedTuple):
     potential: Float[Array, ""]  # the potential part of the energy
     variances: Float[Array, " 2*d"]  # ħΛ/2, for each column of Q
     winding: winding.Winding
-    start: WavePacket
+    start: Shaped
 
 
 def covariance(X: Float[Array, "m 2*d"], variances: Float[Array, " 2*d"]) -> Float[Array, "m m"]:
@@ -91,14 +90,16 @@ class ThawedSplitting(Splitting):
         force, potential = self._forces(system, state)
         return state._replace(forces=force, potential=potential)
 
-    def _begin(self, system: System, packet: WavePacket, start: WavePacket) -> Thawed:
+    def _begin(self, system: System, packet: Shaped, start: Shaped) -> Thawed:
         y, unknown = path_of(packet), None
         turns = winding.start(packet.arg_det_Q, y.Q)
         state = Thawed(y, unknown, unknown, packet._variances(), turns, start)  # pyright: ignore
         return self._evaluate(system, state)
 
     def init(self, system: System, start: Any) -> Thawed:
-        checks.instance("packet", start, WavePacket, f"a WavePacket for {type(self).__name__}")
+        checks.instance(
+            "packet", start, Shaped, f"a WavePacket or a thermal state for {type(self).__name__}"
+        )
         return self._begin(system, start, start)
 
     def _kick(self, state: Thawed, h: Float[Array, ""]) -> Thawed:
@@ -112,7 +113,8 @@ class ThawedSplitting(Splitting):
         stiffness = jnp.maximum(state.forces.stiffness, after.forces.stiffness)
         Q = state.path.Q
         MQ = system._momentum(Q) if self.order == 2 else None
-        return after._replace(winding=winding.advance(state.winding, Q, dt, stiffness, MQ))
+        turns = winding.advance(state.winding, Q, after.path.Q, dt, stiffness, MQ)
+        return after._replace(winding=turns)
 
     def measure(self, system: System, state: Thawed, observables: Observables) -> dict[str, Array]:
         y = state.path
@@ -134,5 +136,5 @@ class ThawedSplitting(Splitting):
     def _covariance(self, system: System, state: Thawed) -> Float[Array, "2*d 2*d"]:
         return covariance(jnp.concatenate([state.path.Q, state.path.P]), state.variances)
 
-    def export(self, system: System, state: Thawed) -> WavePacket:
+    def export(self, system: System, state: Thawed) -> Shaped:
         return state.start._with(**fields(state.path, state.winding))

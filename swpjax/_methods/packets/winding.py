@@ -6,6 +6,8 @@ Q₁ = aQ₀ + bP₀ with b = Im Q₁Q₀* regular all the way, the change is kn
 Hermitian matrix plus iI, whose determinant has one continuous argument. By Sturm's theorem that
 holds for half a period of the fastest oscillation. So a step only watches the clock, and the
 linear algebra runs a few times per period.
+
+In one dimension Q turns one way only, so it is enough to count its crossings of the real axis.
 """
 
 from typing import NamedTuple
@@ -23,20 +25,26 @@ _LONGEST_SPAN = 6.0
 
 
 class Winding(NamedTuple):
-    angle: Float[Array, ""]  # arg det Q at the anchor
+    angle: Float[
+        Array, ""
+    ]  # arg det Q at the anchor, or the middle of the half-plane of a scalar Q
     anchor: Float[Array, "d 2*d"]  # Q at an earlier time
     span: Float[Array, ""]  # the time since then
     stiffness: Float[Array, ""]  # a bound on ω² since then
 
 
 def start(angle: Float[Array, ""], Q: Float[Array, "d 2*d"]) -> Winding:
-    zero = jnp.zeros_like(angle)
-    return Winding(lax.stop_gradient(angle), lax.stop_gradient(Q), zero, zero)
+    angle, Q = lax.stop_gradient((angle, Q))
+    if len(Q) == 1:
+        angle += jnp.copysign(jnp.pi / 2, Q[0, 1]) - jnp.arctan2(Q[0, 1], Q[0, 0])
+    return Winding(angle, Q, jnp.zeros_like(angle), jnp.zeros_like(angle))
 
 
 def angle_at(winding: Winding, Q: Float[Array, "d 2*d"]) -> Float[Array, ""]:
     """arg det Q at the present Q. It carries no derivative."""
     Q = lax.stop_gradient(Q)
+    if len(Q) == 1:
+        return linalg.log_det(as_complex(Q), near=winding.angle).imag
     # After no time at all b is zero, or rounding noise. A real shift keeps it regular and
     # leaves the argument of the determinant as it is.
     shift = 32 * jnp.finfo(Q.dtype).eps * (winding.anchor @ winding.anchor.T)
@@ -57,16 +65,20 @@ def _angle_from(winding: Winding, solved: Float[Array, "d 2*d"]) -> Float[Array,
 def advance(
     winding: Winding,
     Q: Float[Array, "d 2*d"],
+    end: Float[Array, "d 2*d"],
     dt: Float[Array, ""],
     stiffness: Float[Array, ""],
     MQ: Float[Array, "d 2*d"] | None = None,
 ) -> Winding:
-    """Account for a step of length `dt` from `Q`, during which ω² stayed under `stiffness`.
+    """Account for a step of length `dt` from `Q` to `end`, with ω² under `stiffness`.
 
     If each step is a single drift, its b is dt·M⁻¹. `MQ` then spares the solve, wherever the anchor
     moves at every step.
     """
     Q, dt, stiffness, MQ = lax.stop_gradient((Q, dt, stiffness, MQ))
+    if len(Q) == 1:
+        crossed = jnp.signbit(Q[0, 1]) != jnp.signbit(lax.stop_gradient(end)[0, 1])
+        return winding._replace(angle=winding.angle + jnp.where(crossed, jnp.sign(dt) * jnp.pi, 0))
     due = (winding.span + dt) ** 2 * jnp.maximum(winding.stiffness, stiffness) > _LONGEST_SPAN
     due |= winding.span * dt < 0
     anchored = lambda winding: start(angle_at(winding, Q), Q)

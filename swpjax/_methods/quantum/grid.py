@@ -182,7 +182,9 @@ class Grid(Method):
         status = status_if(box > limit, Status.BOX_EDGE, status)
         return wave._replace(status=jnp.where(wave.status == Status.OK, status, wave.status))
 
-    def _stepper(self, system: System, state: Wave, dt: Float[Array, ""]) -> Callable[[Wave], Wave]:
+    def _stepper(
+        self, system: System, state: Wave, dt: Float[Array, ""]
+    ) -> Callable[[System, Wave], Wave]:
         kicks, drifts = (
             jnp.exp(-1j * jnp.tensordot(h / state.hbar, energy, axes=0))
             for h, energy in zip(
@@ -197,14 +199,14 @@ class Grid(Method):
             transform = factor * jnp.fft.fftn(pair[0])
             return jnp.fft.ifftn(transform), transform
 
-        def step(wave: Wave) -> Wave:
+        def step(system: System, wave: Wave) -> Wave:
             psi, transform = composition.compose(kick, drift, (wave.psi, wave.psi), kicks, drifts)
             return self._watch(wave._replace(psi=psi), transform)
 
         return step
 
     def step(self, system: System, state: Wave, dt: Float[Array, ""]) -> Wave:
-        return self._stepper(system, state, jnp.asarray(dt, float))(state)
+        return self._stepper(system, state, jnp.asarray(dt, float))(system, state)
 
     def measure(self, system: System, state: Wave, observables: Observables) -> dict[str, Array]:
         x, p = self._positions(), self._momenta(state.hbar)

@@ -106,18 +106,20 @@ class Hagedorn(Method):
 
     def step(self, system: System, state: Expansion, dt: Float[Array, ""]) -> Expansion:
         dt = jnp.asarray(dt, float)
+        drifts, kicks = composition.durations(self.order, dt)
         after = composition.compose(
             lambda state, h: state._replace(path=thawed.drift(system, state.path, h)),
-            lambda state, h: self._kick(system, state, h),
+            lambda state, stage: self._kick(system._later(stage[1]), state, stage[0]),
             state._replace(stiffness=jnp.zeros(())),
-            *composition.durations(self.order, dt),
+            drifts,
+            (kicks, composition.moments(drifts[:-1], dt)),
         )
         # Weight at the edge does no harm while the coefficients stand still, as in a harmonic well.
         c, first = lax.stop_gradient((after.c, state.start))
         at_edge = _weight(jnp.where(self.basis._edge, c, 0))
         overflow = jnp.minimum(at_edge, _weight(c - first.coefficients)) / first._norm_squared()
         return after._replace(
-            winding=winding.advance(state.winding, state.path.Q, dt, after.stiffness),
+            winding=winding.advance(state.winding, state.path.Q, after.path.Q, dt, after.stiffness),
             overflow=jnp.fmax(state.overflow, jnp.fmax(overflow, self._unresolved(c))),
         )
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from ..._model.states.packet import WavePacket
+from ..._model.states.frame import Shaped
 from ..._model.states.state import PhasePoint
 from ..._model.systems.system import System
 from ..._runtime import checks, lanes
@@ -53,7 +53,7 @@ class Classical(Newtonian):
 
     def init(self, system: System, start: Any) -> Particles:
         wanted = "a WavePacket, or the final state of a Classical run"
-        checks.instance("packet", start, WavePacket | PhasePoint, wanted)
+        checks.instance("packet", start, Shaped | PhasePoint, wanted)
         return particles(system, start.q, start.p)
 
     def measure(

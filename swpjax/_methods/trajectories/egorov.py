@@ -1,11 +1,17 @@
 """The phase-space average of classical trajectories."""
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, UInt32
 
+from ..._model.states.frame import side_by_side
 from ..._model.states.packet import WavePacket
 from ..._model.states.state import Ensemble, State
+from ..._model.states.thermal import ThermalState
 from ..._model.systems.system import System
 from ..._runtime import checks, lanes
 from ..base import Observables
@@ -49,13 +55,15 @@ class Egorov(Sampled, Newtonian):
         self.seed = key_data(seed)
 
     def _replicates(self, start: State) -> tuple[int, int]:
-        wanted = "a WavePacket, or the final state of an Egorov run"
-        checks.instance("packet", start, WavePacket | Ensemble, wanted)
+        wanted = "a WavePacket, a thermal state, or the final state of an Egorov run"
+        checks.instance("packet", start, WavePacket | ThermalState | Ensemble, wanted)
         return super()._replicates(start)
 
-    def _source(self, start: WavePacket | Ensemble) -> Source:
+    def _source(self, start: WavePacket | ThermalState | Ensemble) -> Source:
         if isinstance(start, Ensemble):
             return stored(start.q, start.p, start.weights)
+        if isinstance(start, ThermalState):
+            return _thermal(start, self.density, self.seed, *self._replicates(start))
         return Sampler(start, self.density, self.seed, *self._replicates(start))
 
     def _members(self, system: System, q: Array, p: Array) -> Particles:
@@ -72,6 +80,9 @@ class Egorov(Sampled, Newtonian):
         values = {name: lanes.vmap(f, -1)(q, p) for name, f in observables.items()}
         return {"position": q, "momentum": p, "energy": energy, **values}
 
+    def _mean_of(self, system: System, state: Tile, f: Callable[[Array], Array]) -> Array:
+        return state.sums(lanes.vmap(f, -1)(state.members.q))
+
     def _kinetic(self, system: System, state: Tile) -> Float[Array, " strips"]:
         return state.sums(system.kinetic_energy(state.members.p))
 
@@ -81,3 +92,24 @@ class Egorov(Sampled, Newtonian):
     def export(self, system: System, state: Tile) -> Ensemble:
         q, p, _, _ = state.members
         return Ensemble(q.T, p.T, state.weights.ravel(), replicates=len(state.weights))
+
+
+def _thermal(state: ThermalState, density: str, seed: Array, count: int, size: int) -> Source:
+    """The samples of a ground state's Wigner function, stretched in each mode.
+
+    The Wigner function is the Gaussian of variance Λ. The spectrogram is Husimi's, of variance
+    Λ + 1, less a quarter of its Laplacian.
+    """
+    zero = np.zeros(state.dimension)
+    standard = Sampler(WavePacket(zero, zero, 1.0), "wigner", seed, count, size)
+    variances = (2 * state._quanta() + (1 if density == "wigner" else 2))[:, None]
+
+    def source(strips: Array, length: int) -> tuple[Array, Array, Array]:
+        x, y, weights = standard(strips, length)
+        if density != "wigner":
+            weights *= 1 - jnp.sum((x**2 + y**2 - 1) / variances, axis=0)
+        z = jnp.concatenate([jnp.sqrt(state.hbar * variances) * part for part in (x, y)])
+        q, p = (side_by_side(X) @ z for X in (state.Q, state.P))
+        return state.q[:, None] + q, state.p[:, None] + p, weights
+
+    return source

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from ..._numerics import linalg
 from ..._runtime import checks
 from ..._runtime.transforms import compiled, precise
-from .state import WaveFunction, check_single
+from .state import State, WaveFunction, check_single
 
 
 def side_by_side(Z: Complex[Array, "... m d"]) -> Float[Array, "... m 2*d"]:
@@ -32,8 +32,8 @@ def hagedorn_matrices(
     return Q.astype(complex), jax.lax.complex(A @ Q, root)
 
 
-class Framed(WaveFunction):
-    """A wave function exp(iS/ħ) Σ cₖφₖ(q, p, Q, P)."""
+class Frame(State):
+    """A state that is built on the functions φₖ(q, p, Q, P)."""
 
     q: Float[Array, " d"]
     p: Float[Array, " d"]
@@ -42,6 +42,10 @@ class Framed(WaveFunction):
     S: Float[Array, ""]
     arg_det_Q: Float[Array, ""]
     hbar: Float[Array, ""]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.hbar.shape
 
     @property
     def dimension(self) -> int:
@@ -60,17 +64,6 @@ class Framed(WaveFunction):
         """Re PQ⁻¹, the chirp."""
         Q, P = side_by_side(self.Q), side_by_side(self.P)
         return linalg.symmetrise(P @ linalg.transpose(Q) @ self.B)
-
-    def __call__(self, x: Any) -> Complex[Array, "..."]:
-        """ψ, phase included, at points `x` of shape `(..., d)`."""
-        check_single("The state to evaluate", self)
-        return _evaluate(self, checks.points("x", x, self.dimension))
-
-    @abc.abstractmethod
-    def _polynomial(
-        self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]
-    ) -> Complex[Array, ""]:
-        """exp(g) Σ cₖHₖ(y, M)."""
 
     @abc.abstractmethod
     def _quanta(self) -> Float[Array, " d"]:
@@ -91,9 +84,6 @@ class Framed(WaveFunction):
         factor = self._covariance_factor()
         return factor @ linalg.transpose(factor)
 
-    def _norm_squared(self) -> Float[Array, ""]:
-        return jnp.ones(())
-
     def _log_prefactor(self) -> Complex[Array, ""]:
         """The logarithm of exp(iS/ħ)/√det Q."""
         return 1j * self.S / self.hbar - linalg.log_det(self.Q, self.arg_det_Q) / 2
@@ -102,6 +92,38 @@ class Framed(WaveFunction):
         """A copy with other values in these fields, unchecked."""
         where = lambda state: [getattr(state, name) for name in fields]
         return eqx.tree_at(where, self, list(fields.values()))
+
+
+class Shaped(Frame):
+    """A state whose frame and indices give its covariance: what the packet methods move."""
+
+    @property
+    def covariance(self) -> Float[Array, "2*d 2*d"]:
+        """The covariance of (x, p), symmetrically ordered. Its position block is ħG/2."""
+        return self._covariance()
+
+    @property
+    def width(self) -> Float[Array, " d"]:
+        """The standard deviation of each coordinate."""
+        return jnp.linalg.norm(self._covariance_factor()[..., : self.dimension, :], axis=-1)
+
+
+class Framed(Frame, WaveFunction):
+    """A wave function exp(iS/ħ) Σ cₖφₖ(q, p, Q, P)."""
+
+    def __call__(self, x: Any) -> Complex[Array, "..."]:
+        """ψ, phase included, at points `x` of shape `(..., d)`."""
+        check_single("The state to evaluate", self)
+        return _evaluate(self, checks.points("x", x, self.dimension))
+
+    @abc.abstractmethod
+    def _polynomial(
+        self, y: Complex[Array, " d"], M: Complex[Array, "d d"], g: Complex[Array, ""]
+    ) -> Complex[Array, ""]:
+        """exp(g) Σ cₖHₖ(y, M)."""
+
+    def _norm_squared(self) -> Float[Array, ""]:
+        return jnp.ones(())
 
 
 @compiled

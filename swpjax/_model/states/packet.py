@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._numerics import linalg
 from ..._numerics.hermite import check_terms, hermite
 from ..._runtime import checks
-from .frame import Framed, hagedorn_matrices
+from .frame import Framed, Shaped, hagedorn_matrices
 
 
 def check_index(n: Any, d: int) -> Any:
@@ -20,7 +20,7 @@ def check_index(n: Any, d: int) -> Any:
     return n + np.zeros(d, np.int32)
 
 
-class WavePacket(Framed):
+class WavePacket(Shaped, Framed):
     r"""The normalised wave packet $\chi_n$: a Gaussian, raised $n_j$ times in mode $j$.
 
     $$\chi_0 \propto \exp\frac{i}{\hbar}\left[\tfrac12 (x-q)^T (A + iB)(x-q)
@@ -100,16 +100,6 @@ class WavePacket(Framed):
             check_terms(self.n)
         return super().__call__(x)
 
-    @property
-    def covariance(self) -> Float[Array, "2*d 2*d"]:
-        """The covariance of (x, p), symmetrically ordered. Its position block is ħG/2."""
-        return self._covariance()
-
-    @property
-    def width(self) -> Float[Array, " d"]:
-        """The standard deviation of each coordinate."""
-        return jnp.linalg.norm(self._covariance_factor()[..., : self.dimension, :], axis=-1)
-
     def __repr__(self) -> str:
         known = all(isinstance(x, Array) and not checks.is_traced(x) for x in (self.q, self.Q))
         if not known or self.batch_shape:
@@ -126,4 +116,4 @@ class WavePacket(Framed):
         return hermite(self.n, y, M, g)
 
     def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.n >= 0)
+        return (self.hbar > 0) & jnp.all(self.n >= 0)

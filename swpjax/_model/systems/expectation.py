@@ -18,6 +18,9 @@ class Taylor(NamedTuple):
     DV: Float[Array, " d"]
     D2V: Float[Array, "d d"]
 
+    def mean(self, covariance: Float[Array, "d d"]) -> Float[Array, ""]:
+        return self.V + jnp.sum(covariance * self.D2V) / 2
+
 
 def taylor(system: System, q: Float[Array, " d"]) -> Taylor:
     def gradient(q: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -36,7 +39,7 @@ def corrected_potential(
     One reverse pass over this gives the corrected force without forming D³V.
     """
     local = taylor(system, q)
-    return local.V + jnp.sum(covariance * local.D2V) / 2, local
+    return local.mean(covariance), local
 
 
 def second_order_mean(

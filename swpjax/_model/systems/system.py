@@ -1,12 +1,13 @@
-"""The Hamiltonian ½pᵀM⁻¹p + V(x)."""
+"""The Hamiltonian ½pᵀM⁻¹p + V(x) + W(x, t)."""
 
 from collections.abc import Callable
 from inspect import isfunction
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics import linalg
@@ -27,35 +28,78 @@ def check_mass(mass: Any) -> Any:
     return array
 
 
+Potential = Callable[[Float[Array, " d"]], ArrayLike]
+Drive = Callable[[Float[Array, " d"], Float[Array, ""]], ArrayLike]
+
+
+def _as_pytree(name: str, function: Callable[..., Any], wanted: str) -> Callable[..., Any]:
+    if isinstance(function, type) or not callable(function):
+        checks.instance(name, function, (), wanted)
+    # As a pytree without leaves, a plain function lets the system pass through `jax.jit`.
+    return jax.tree_util.Partial(function) if isfunction(function) else function
+
+
+def _as_scalar(name: str, value: Array, x: Array) -> Float[Array, ""]:
+    if value.size != 1:
+        raise ValueError(
+            f"{name} must return a scalar, but for x of shape {x.shape} it returns "
+            f"shape {value.shape}. Sum over the coordinates, or index them as x[0], x[1]."
+        )
+    return value.reshape(())
+
+
 class System(eqx.Module):
-    r"""A particle in a potential, with $H = \tfrac12 p^T M^{-1} p + V(x)$.
+    r"""A particle in a potential, with $H = \tfrac12 p^T M^{-1} p + V(x) + W(x, t)$.
 
     Args:
         potential: A JAX function or Equinox module from shape `(d,)` to a scalar. The arrays
             and floats of a module are its parameters, for `grad`, `sweep` and `fit`.
         mass: A number, a vector `(d,)` or a symmetric positive-definite matrix `(d, d)`.
+        drive: W(x, t), a function or a module like the potential. Its t is that of `ts`.
+
+    Attributes:
+        time: The time that `at` has set, or None.
     """
 
-    potential: Callable[[Float[Array, " d"]], Any]
+    potential: Potential
     mass: Float[Array, "..."]
+    drive: Drive | None = eqx.field(default=None, kw_only=True)
+    time: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
-    def __init__(self, potential: Callable[[Float[Array, " d"]], Any], mass: Any = 1.0) -> None:
-        if isinstance(potential, type) or not callable(potential):
-            checks.instance("potential", potential, (), "a function of the position x")
-        # As a pytree without leaves, a plain function lets the system pass through `jax.jit`.
-        self.potential = jax.tree_util.Partial(potential) if isfunction(potential) else potential
+    def __init__(
+        self, potential: Potential, mass: ArrayLike = 1.0, *, drive: Drive | None = None
+    ) -> None:
+        self.potential = _as_pytree("potential", potential, "a function of the position x")
         self.mass = jnp.asarray(check_mass(mass))
+        self.drive = None if drive is None else _as_pytree("drive", drive, "a function W(x, t)")
+        self.time = None
+
+    def at(self, t: ArrayLike) -> Self:
+        """The system as it is at time `t`, whose `potential_energy` includes the drive.
+
+        `Method.step` gets the system at the middle of its step, and `measure` at the save time.
+        """
+        if self.drive is None:
+            return self
+        return eqx.tree_at(
+            lambda s: s.time, self, jnp.asarray(t, float), is_leaf=lambda x: x is None
+        )
+
+    def _later(self, dt: Float[Array, ""]) -> Self:
+        return self if self.time is None else self.at(self.time + dt)
+
+    def potential_energy(self, x: Float[Array, " d"]) -> Float[Array, ""]:
+        """V(x), as a scalar, and with the drive if `at` has set a time."""
+        V = self._static_energy(x)
+        return V if self.time is None else V + self._drive_energy(x, self.time)
 
     @precise
-    def potential_energy(self, x: Float[Array, " d"]) -> Float[Array, ""]:
-        """V(x), as a scalar."""
-        value = call_traced("potential", self.potential, x)
-        if value.size != 1:
-            raise ValueError(
-                f"potential must return a scalar, but for x of shape {x.shape} it returns "
-                f"shape {value.shape}. Sum over the coordinates, or index them as x[0], x[1]."
-            )
-        return value.reshape(())
+    def _static_energy(self, x: Float[Array, " d"]) -> Float[Array, ""]:
+        return _as_scalar("potential", call_traced("potential", self.potential, x), x)
+
+    @precise
+    def _drive_energy(self, x: Float[Array, " d"], t: Float[Array, ""]) -> Float[Array, ""]:
+        return _as_scalar("drive", call_traced("drive", self.drive, x, t), x)  # pyright: ignore
 
     def kinetic_energy(self, p: Float[Array, "d ..."]) -> Float[Array, "..."]:
         """½pᵀM⁻¹p, for a momentum or for each column of an array of them."""
@@ -88,6 +132,7 @@ class BoundSystem(System):
     """A system that was checked against a dimension, with its mass inverted once for a run."""
 
     inverse_mass: Float[Array, "..."]
+    in_range: Bool[Array, ""]  # whether the indices that its functions hold are
 
     def __init__(self, system: System, d: int) -> None:
         if system.mass.shape not in ((), (d,), (d, d)):
@@ -95,14 +140,20 @@ class BoundSystem(System):
                 f"mass must be a number or have shape ({d},) or ({d}, {d}) to match the packet, "
                 f"but it has shape {system.mass.shape}."
             )
-        check_indexing("potential", system.potential_energy, d)
+        self.in_range = check_indexing("potential", system._static_energy, d)
+        if system.drive is not None:
+            at_zero = lambda x: system._drive_energy(x, jnp.zeros(()))
+            self.in_range &= check_indexing("drive", at_zero, d)
         self.potential, self.mass = system.potential, system.mass
+        self.drive, self.time = system.drive, system.time
         self.inverse_mass = system._inverse_mass()
 
     def _inverse_mass(self) -> Float[Array, "..."]:
         return self.inverse_mass
 
     def valid(self) -> Bool[Array, ""]:
-        """Whether the mass, which may have been traced past its check, is positive."""
+        """Whether what may have been traced past its check is in range."""
         mass = jax.lax.stop_gradient(self.mass)
-        return jnp.all((jnp.diag(jnp.linalg.cholesky(mass)) if mass.ndim == 2 else mass) > 0)
+        return self.in_range & jnp.all(
+            (jnp.diag(jnp.linalg.cholesky(mass)) if mass.ndim == 2 else mass) > 0
+        )

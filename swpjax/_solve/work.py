@@ -1,0 +1,74 @@
+"""The guards' bookkeeping under a drive: the work that it does, and whether the steps follow it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._methods.base import Method
+from .._model.systems.system import System
+from .._numerics import composition
+from .roughness import ROUNDING
+
+# The drive is also looked at this far into each step, where no period of it keeps time with both.
+_WITHIN = 0.382
+# The relative error that a step may make in the drive's frequency, and the most radians in a step.
+_FREQUENCY_ERROR, _LONGEST_ANGLE = 0.01, 2.2
+
+
+class Work(NamedTuple):
+    """Sums over the steps so far, each in the form that `Method.measure` gives."""
+
+    done: Float[Array, "..."]
+    peak: Float[Array, "..."]  # the most that it has been, either way
+    allowance: Float[Array, "..."]  # for the error of summing it step by step
+    time: Float[Array, ""]  # up to which it is summed, so that no jump falls between two steps
+
+
+def work_of(method: Method, system: System, state: PyTree, t0: Array, t1: Array) -> Array:
+    """The change of the energy when the drive goes from `t0` to `t1` and the state stands still."""
+    change = lambda x: system._drive_energy(x, t1) - system._drive_energy(x, t0)
+    if method._conserves == "classical energy":
+        return change(method.measure(system, state, {})["position"])
+    return method._mean_of(system, state, change)
+
+
+def add_work(work: Work, early: Array, late: Array, time: Array) -> Work:
+    """`work`, with what was done in the two halves of a step that ends at `time`."""
+    done, allowance = work.done + early + late, work.allowance + jnp.abs(late - early) / 4
+    return Work(done, jnp.maximum(work.peak, jnp.abs(done)), allowance, time)
+
+
+def jump_at(method: Method, system: System, state: PyTree, t: Array) -> Array:
+    """The size of any jump of the drive at `t`, which rounding may put on either side of it."""
+    blur = ROUNDING * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(t - system.time))
+    return jnp.abs(work_of(method, system, state, t - blur, t + blur))
+
+
+class Bending(NamedTuple):
+    """The drive at a few points, as sums over the steps so far, weighted by their lengths."""
+
+    bend: Float[Array, " points"]  # of the square of how far it leaves a line within a step
+    first: Float[Array, " points"]  # of its change since the start
+    second: Float[Array, " points"]  # of the square of that
+    duration: Float[Array, ""]
+
+    @classmethod
+    def of(
+        cls, system: System, points: Float[Array, "points d"], t0: Array, t: Array, h: Array
+    ) -> "Bending":
+        """For the step of length `h` whose middle is at `t`, in a run that began at `t0`."""
+        at = lambda t: jax.vmap(system._drive_energy, (0, None))(points, t)
+        before, inner, after = (at(t + (share - 0.5) * h) for share in (0, _WITHIN, 1))
+        rounding = ROUNDING * jnp.finfo(inner.dtype).eps * jnp.abs(inner)
+        bend = jnp.maximum(jnp.abs(inner - before - _WITHIN * (after - before)) - rounding, 0)
+        change, weight = inner - at(t0), jnp.abs(h)
+        return cls(weight * bend**2, weight * change, weight * change**2, weight)
+
+    def too_fast(self, order: int) -> Bool[Array, ""]:
+        # An oscillation leaves the line by s(1 − s)(ωh)²/2 of its size, at the share s of a step.
+        angle = min(composition.longest_angle(order, _FREQUENCY_ERROR), _LONGEST_ANGLE)
+        # A few steps say little of the variance, so the change since the start counts too.
+        variance = jnp.maximum(self.second - self.first**2 / self.duration, self.second / 3)
+        return jnp.any(self.bend > (_WITHIN * (1 - _WITHIN) / 2 * angle**2) ** 2 * variance)
