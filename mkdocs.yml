@@ -15,6 +15,8 @@ nav:
   - Batch runs: batch.md
   - Result files: result-files.md
   - Spectra: spectra.md
+  - Molecules: molecules.md
+  - Tables and outside programs: potentials.md
   - Sharp edges: sharp-edges.md
   - Performance: performance.md
   - API: api.md

@@ -31,7 +31,7 @@ from ._workflows.sweep import sweep
 from ._workflows.vibrations import harmonic_packet, thermal_state
 
 if _typing.TYPE_CHECKING:
-    from . import plot, units
+    from . import molecules, plot, units
 
 __version__ = "0.1.0"
 
@@ -63,6 +63,7 @@ __all__ = [
     "fit",
     "geometry",
     "harmonic_packet",
+    "molecules",
     "open_result",
     "overlap",
     "plot",
@@ -77,7 +78,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    # These two load Matplotlib and SciPy's constants, which most programs never need.
-    if name in ("plot", "units"):
+    # These load Matplotlib and SciPy's constants, which most programs never need.
+    if name in ("molecules", "plot", "units"):
         return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

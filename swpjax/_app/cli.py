@@ -15,7 +15,7 @@ from typing import NoReturn
 
 from .._runtime import checks
 from .._workflows.sweep import DEFAULT_MEMORY
-from . import cluster, machine
+from . import band, cluster, machine
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,6 +52,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=int, help="how many there are")
     add("--process-id", type=int, help="this one's number, from 0")
+
+    spectrum = commands.add_parser("spectrum", help="compute a molecule's vibronic band")
+    spectrum.set_defaults(action=band.run)
+    band.add_arguments(spectrum)
 
     doctor = commands.add_parser("doctor", help="check every method on this machine")
     doctor.set_defaults(action=_doctor)
@@ -144,7 +148,8 @@ def _explain(error: Exception) -> str:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         advice = " Free some space, then run the same command to resume." * full
         return f"{error.filename or 'Cannot write'}: {error.strerror}.{advice}"
-    text = (str(error).strip().splitlines() or [""])[0]
+    # What an outside program raised comes last, after JAX's account of the callback.
+    text = (str(error).strip().splitlines() or [""])[-1 if "Callback" in str(error) else 0]
     expected = isinstance(error, ValueError | TypeError | RuntimeError)
     return text if expected else f"{type(error).__name__}: {text} (--traceback shows where)"
 

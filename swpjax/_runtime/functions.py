@@ -38,12 +38,14 @@ def _call(name: str, function: Callable[..., Any], *args: Array) -> Float[Array,
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} calls NumPy, `math` or `float` on its argument, which JAX cannot trace. "
-            "Use jax.numpy instead: jnp.exp for np.exp, and so on."
+            "Use jax.numpy instead: jnp.exp for np.exp, and so on. If it cannot be written in JAX, "
+            "wrap it in swpjax.potentials.External, or tabulate it with swpjax.potentials.Table."
         ) from error
     except TypeError as error:
         if "positional argument" not in str(error):
             raise
-        usage = "V(x), with x the vector of all coordinates" if len(args) == 1 else "f(x, p)"
+        usage = "W(x, t)" if name == "drive" else "f(x, p)"
+        usage = "V(x), with x the vector of all coordinates" if len(args) == 1 else usage
         raise TypeError(f"{name} is called as {usage}, but {error}.") from error
     if value is None or jnp.iscomplexobj(array := jnp.asarray(value)):
         raise TypeError(f"{name} must return real numbers, but it returns {show(value)}.")

@@ -19,7 +19,7 @@ from .._runtime import checks
 from .._runtime.control import select
 from .._runtime.staging import equations, stage
 from . import roughness
-from .work import Bending, Work, add_work, jump_at, work_of
+from .work import Bending, Work, add_work, jump_at, no_work
 
 KINETIC, OUTSIDE, MISFIT, VARIATION = "_kinetic", "_outside", "_misfit", "_variation"
 WORK, PEAK_WORK, ALLOWANCE = "_work", "_peak_work", "_allowance"
@@ -83,9 +83,7 @@ class Lookout(NamedTuple):
             t = system.time
             notes = notes._replace(bending=Bending.of(system, self.probes, t, t, 0 * t))  # pyright: ignore
             if self.conserved:
-                notes = notes._replace(
-                    work=Work(*[work_of(self.method, system, state, t, t)] * 3, t)
-                )  # pyright: ignore
+                notes = notes._replace(work=no_work(self.method, system, state, t))  # pyright: ignore
         return lax.stop_gradient(notes)
 
     def add(
@@ -100,9 +98,7 @@ class Lookout(NamedTuple):
         if outside is not None and now.outside is not None:
             outside = jnp.maximum(outside, now.outside)
         if work is not None:
-            early = work_of(self.method, system, before, work.time, t)
-            late = work_of(self.method, system, after, t, t + h / 2)
-            work = add_work(work, early, late, t + h / 2)
+            work = add_work(work, self.method, system, before, after, t, h)
         if bending is not None:
             step = Bending.of(system, self.probes, system.time, t, h)  # pyright: ignore
             bending = jax.tree.map(jnp.add, bending, step)

@@ -21,29 +21,44 @@ class Work(NamedTuple):
     """Sums over the steps so far, each in the form that `Method.measure` gives."""
 
     done: Float[Array, "..."]
-    peak: Float[Array, "..."]  # the most that it has been, either way
+    peak: Float[Array, "..."]  # the most that it or ⟨W⟩ has been, which motion may have had
     allowance: Float[Array, "..."]  # for the error of summing it step by step
     time: Float[Array, ""]  # up to which it is summed, so that no jump falls between two steps
 
 
-def work_of(method: Method, system: System, state: PyTree, t0: Array, t1: Array) -> Array:
-    """The change of the energy when the drive goes from `t0` to `t1` and the state stands still."""
-    change = lambda x: system._drive_energy(x, t1) - system._drive_energy(x, t0)
+def drive_at(method: Method, system: System, state: PyTree, *times: Array) -> Array:
+    """⟨W⟩ in `state` at each of these times, along a first axis."""
+    energies = lambda x: jnp.stack([system._drive_energy(x, t) for t in times])
     if method._conserves == "classical energy":
-        return change(method.measure(system, state, {})["position"])
-    return method._mean_of(system, state, change)
+        return energies(method.measure(system, state, {})["position"])
+    return method._mean_of(system, state, energies)
 
 
-def add_work(work: Work, early: Array, late: Array, time: Array) -> Work:
-    """`work`, with what was done in the two halves of a step that ends at `time`."""
-    done, allowance = work.done + early + late, work.allowance + jnp.abs(late - early) / 4
-    return Work(done, jnp.maximum(work.peak, jnp.abs(done)), allowance, time)
+def no_work(method: Method, system: System, state: PyTree, t: Array) -> Work:
+    zero = jnp.zeros_like(drive_at(method, system, state, t)[0])
+    return Work(zero, zero, zero, t)
+
+
+def add_work(
+    work: Work, method: Method, system: System, before: PyTree, after: PyTree, t: Array, h: Array
+) -> Work:
+    """`work`, with that of the step of length `h` whose middle is at `t`.
+
+    Work is the change of ⟨W⟩ while the state stands still, here at either end for half the step.
+    """
+    a, b = drive_at(method, system, before, work.time, t)
+    c, d = drive_at(method, system, after, t, t + h / 2)
+    early, late = b - a, d - c
+    done = work.done + early + late
+    peak = jnp.maximum(work.peak, jnp.maximum(jnp.abs(done), jnp.abs(d)))
+    return Work(done, peak, work.allowance + jnp.abs(late - early) / 4, t + h / 2)
 
 
 def jump_at(method: Method, system: System, state: PyTree, t: Array) -> Array:
     """The size of any jump of the drive at `t`, which rounding may put on either side of it."""
     blur = ROUNDING * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(t - system.time))
-    return jnp.abs(work_of(method, system, state, t - blur, t + blur))
+    before, after = drive_at(method, system, state, t - blur, t + blur)
+    return jnp.abs(after - before)
 
 
 class Bending(NamedTuple):
