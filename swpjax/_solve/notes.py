@@ -17,6 +17,7 @@ from .._model.systems.system import System
 from .._numerics.composition import ORDERS
 from .._runtime import checks
 from .._runtime.control import select
+from .._runtime.marks import any_marked, has_marks
 from .._runtime.staging import equations, stage
 from . import roughness
 from .work import Bending, Work, add_work, jump_at, no_work
@@ -42,6 +43,7 @@ class Lookout(NamedTuple):
     conserved: str | None = None  # what the method should keep constant, but for a drive's work
     kinked: bool = False  # whether the potential may have kinks, which derivatives do not see
     costly: bool = True  # whether it calls an outside program, which the guards then leave alone
+    tabulated: bool = False  # whether it reads a table, which the state may leave
     probes: Float[Array, "points d"] | None = None  # where to look at a drive
 
     @classmethod
@@ -61,11 +63,20 @@ class Lookout(NamedTuple):
         # A user's own step may well add or remove energy, as a thermostat does.
         own = type(method).step.__module__.startswith("swpjax.")
         if system.drive is None:
-            return cls(method, method._conserves if own else None, kinked, costly)
+            return cls(
+                method, method._conserves if own else None, kinked, costly, has_marks(program)
+            )
         # The steps of an adaptive method are its own affair, and too few are seen to sum the work.
         if method.adaptive:
-            return cls(method, None, kinked, costly)
-        return cls(method, method._conserves if own else None, kinked, costly, _probes(start))
+            return cls(method, None, kinked, costly, has_marks(program))
+        return cls(
+            method,
+            method._conserves if own else None,
+            kinked,
+            costly,
+            has_marks(program),
+            _probes(start),
+        )
 
     def _look(self, system: System, state: PyTree) -> Notes:
         worst = None if self.costly else self.method._strain(system, state)
@@ -73,8 +84,9 @@ class Lookout(NamedTuple):
             found = roughness.compare(system.potential_energy, worst.q, worst.covariance)
             worst = worst._replace(size=found.misfit.max())
         outside = None
-        if off_table := getattr(system.potential, "_outside", None):
-            outside = self.method._mean_of(system, state, lambda x: off_table(x).astype(float))
+        if self.tabulated:
+            off_table = lambda x: any_marked(stage(system.potential_energy, x), x).astype(float)
+            outside = self.method._mean_of(system, state, off_table)
         return Notes(worst, outside)
 
     def begin(self, system: System, state: PyTree) -> Notes:

@@ -41,6 +41,20 @@ def test_heller_takes_one_gradient_and_one_hessian_a_step():
     assert [len(seen) for seen in calls] == [11, 11, 11]
 
 
+def test_a_single_hessian_takes_one_gradient_a_step():
+    system, calls = watched(coupled, gradient)
+    omega, method = np.array([1.0, 2.0]), swp.Heller(hessian=[1.0, 4.0])
+    run = swp.solve(system, PACKET, TS, dt=0.01, method=method)
+    assert [len(seen) for seen in calls] == [101, 101]
+    close(run.final.Q, np.diag(np.cos(omega) + 1j * np.sin(omega) / omega), 1e-4)
+    close(
+        run.position,
+        swp.solve(COUPLED, PACKET, TS, dt=0.01, method=swp.Classical()).position,
+        1e-13,
+    )
+    close(run.energy, run.energy[0], 2e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "needs"),

@@ -184,3 +184,14 @@ def test_a_users_method_may_add_energy():
             return super().step(system, state._replace(p=state.p * jnp.exp(3 * dt)), dt)
 
     assert not doubts(swp.System(Harmonic()), swp.WavePacket(0, 1, 1), TS, dt=0.1, method=Heated())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [swp.Heller(), swp.Egorov(256), swp.Grid([(-3, 3)], 256)])
+def test_leaving_a_table_between_two_saves(method):
+    axis = np.linspace(-1, 1, 9)
+    table = swp.potentials.Table([axis], axis**2 / 2)
+    system = swp.System(jax.jit(lambda x: table(x) + 1))
+    for p, expected in (0.3, 0), (1.2, swp.Doubt.OFF_TABLE):
+        found = doubts(system, swp.WavePacket(0, p, 0.02), [0, 3.2], dt=0.05, method=method)
+        assert found & swp.Doubt.OFF_TABLE == expected

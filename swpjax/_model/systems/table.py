@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._runtime import checks
+from ..._runtime.marks import swpjax_mark
 from ..._runtime.transforms import precise
 
 # The force on a packet has the third derivative of V, and its gradient has the fourth.
@@ -142,7 +143,7 @@ class Table(eqx.Module):
         scaled = (self._point(x) - low) / (high - low)
         # Rounding must not put an end of the mesh beyond it, where there is no curvature.
         excess = lax.stop_gradient(scaled - jnp.clip(scaled, 0, 1))
-        scaled -= jnp.where(self._outside(x), 0, excess)
+        scaled -= jnp.where(swpjax_mark(self._outside(x)), 0, excess)
         return _partials(self.axes, 0, coefficients, scaled).reshape(()) + offset
 
     def _ends(self) -> Float[np.ndarray, "2 d"]:
@@ -158,7 +159,7 @@ class Table(eqx.Module):
         return x
 
     def _outside(self, x: ArrayLike) -> Bool[Array, ""]:
-        """Whether x is off the mesh, by more than rounding."""
+        """Whether x is off the mesh, by more than rounding. The guards read this as a mark."""
         (low, high), x = self._ends(), self._point(x)
         slack = 8 * np.finfo(checks.real_dtype()).eps * np.maximum(abs(low), abs(high))
         return jnp.any((x < low - slack) | (x > high + slack))
