@@ -12,7 +12,7 @@ from scipy.special import ive
 import swpjax as swp
 from swpjax import molecules
 from swpjax.molecules import Molecule
-from swpjax.units import angstrom, dalton, kelvin, wavenumber
+from swpjax.units import angstrom, dalton, femtosecond, kelvin, wavenumber
 
 AXIS = {"energies": np.linspace(-0.09, 0.07, 400), "broadening": 2e-3}
 DIPOLE = {
@@ -148,6 +148,21 @@ def test_the_argon_trimer_in_its_normal_modes():
     close(energies[0] / wavenumber, -212.63, 0.01)
     q = np.array([30.0, -20, 10])
     close(argon(trimer.to_atoms([q])[0]), trimer.system.potential_energy(q), 1e-15)
+
+
+@pytest.mark.slow
+def test_the_error_estimate_shows_that_egorovs_densities_disagree_on_the_trimer():
+    trimer = molecules.normal_modes(argon, ARGON, TRIANGLE)
+
+    def bond(q, p):
+        atoms = trimer.to_atoms(q)
+        return jnp.linalg.norm(atoms - jnp.roll(atoms, 1, axis=0), axis=1).mean() / angstrom
+
+    options = {"dt": 10 * femtosecond, "method": swp.Egorov(16_384), "observables": {"bond": bond}}
+    estimate = swp.estimate_error(trimer.system, trimer.ground, [0, 5000 * femtosecond], **options)
+    # The Wigner density gives 3.99 Å, which is near the ground state's own mean.
+    missed = abs(estimate.solution.observables["bond"][-1] - 3.99)
+    assert 0.3 < missed < estimate.observables["bond"][-1] < 3 * missed
 
 
 @pytest.mark.slow
