@@ -1,0 +1,101 @@
+"""What each method would ask of a GPU, by XLA's own compiler: `python benchmarks/gpu_compile.py`.
+
+It needs `jax-cuda13-plugin` at JAX's version and `nvidia-cuda-nvcc`, but no GPU. The figures are
+a compiler's counts, and nothing is run. It fails if one of them is over its limit.
+"""
+
+import argparse
+import itertools
+import os
+import sys
+import time
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from harness import TS, WELL
+from launches import CARDS, compile_for, cost
+
+import swpjax as swp
+
+STEPS, PRECISIONS = len(TS) - 1, ("float64", "float32")
+SAVES = {"every step": TS, "last time": TS[[0, -1]]}
+
+
+def single(method, system=WELL, start=lambda packet: packet):
+    def run(q, ts):
+        packet = start(swp.WavePacket(q, -1, 0.025, 3))
+        return swp.solve(system, packet, ts, dt=0.01, method=method, throw=False)
+
+    return run, (1,)
+
+
+def swept(d):
+    system = WELL if d == 1 else swp.System(swp.potentials.HenonHeiles())
+    packet = swp.WavePacket(np.zeros(d), np.zeros(d), 0.01, 3)
+    return lambda q, ts: swp.sweep(system, packet, ts, dt=0.01, over={"q": q}), (10_000, d)
+
+
+def gradient(run, shape):
+    return jax.grad(lambda q, ts: run(q, ts).position.sum()), shape
+
+
+# What makes each program, and the most launches and waits that it may have in a step.
+PROGRAMS = {
+    "egorov": (lambda: single(swp.Egorov(100_000)), 2.5, 0.1),
+    "sweep-1": (lambda: swept(1), 6, 0.1),
+    "sweep-6": (lambda: swept(6), 20, 0.5),
+    "grid": (lambda: single(swp.Grid([(-4, 2)], 1024)), 15, 0.1),
+    "hagedorn": (lambda: single(swp.Hagedorn(swp.basis.cube(32))), 72, 1),
+    "gradient-egorov": (lambda: gradient(*single(swp.Egorov(100_000))), 9.5, 0.1),
+    "gradient-sweep-1": (lambda: gradient(*swept(1)), 15.5, 0.1),
+    "classical": (lambda: single(swp.Classical()), 2.5, 0.1),
+    "heller": (lambda: single(swp.Heller()), 6, 0.1),
+    "adaptive": (lambda: single(swp.Adaptive()), 150, 6),
+}
+
+
+def measure(name, saves, card, precision):
+    make, most_launches, most_waits = PROGRAMS[name]
+    with jax.enable_x64(precision == "float64"), swp.tuned_for("gpu"):
+        run, shape = make()
+        start = time.perf_counter()
+        program = compile_for(card, lambda q: run(q, SAVES[saves]), np.zeros(shape, precision))
+    seconds = time.perf_counter() - start
+    launches, waits, written = (x / STEPS for x in cost(program.as_text()))
+    use = program.memory_analysis()
+    memory = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+    within = launches <= most_launches and waits <= most_waits
+    cells = (
+        *(name, saves, card, precision),
+        *(f"{launches:.1f}", f"{waits:.2f}", f"{written / 1e6:.3g}", f"{memory / 1e6:.3g}"),
+        f"{seconds:.1f}" + " **OVER THE LIMIT**" * (not within),
+    )
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return within
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(PROGRAMS)}; by default all")
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="two of each program's eight cases, which between them have both kinds of saves, "
+        "both cards and both precisions",
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(PROGRAMS):
+        parser.error(f"unknown: {', '.join(unknown)}")
+    choices = SAVES, CARDS, PRECISIONS
+    cases = list(zip(*choices, strict=True) if arguments.quick else itertools.product(*choices))
+    print("| Program | Saves | Card | Precision", end=" ")
+    print("| Launches | Waits | MB written | MB in all | Compile (s) |")
+    print("|---|---|---|---|--:|--:|--:|--:|--:|")
+    if not all([measure(name, *case) for name in arguments.names or PROGRAMS for case in cases]):
+        sys.exit("A count is over its limit.")
+
+
+if __name__ == "__main__":
+    main()
