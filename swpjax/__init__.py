@@ -14,6 +14,7 @@ from ._methods.quantum.hagedorn import Hagedorn
 from ._methods.trajectories.classical import Classical
 from ._methods.trajectories.egorov import Egorov
 from ._methods.verdicts import AccuracyWarning, Doubt, Status
+from ._model.states.on_level import ByLevel, OnLevel
 from ._model.states.overlap import overlap
 from ._model.states.packet import WavePacket
 from ._model.states.superposition import Superposition
@@ -38,6 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Adaptive",
+    "ByLevel",
     "Classical",
     "Doubt",
     "Egorov",
@@ -47,6 +49,7 @@ __all__ = [
     "Hagedorn",
     "Heller",
     "Method",
+    "OnLevel",
     "PhaseWarning",
     "Semiclassical",
     "Solution",

@@ -1,5 +1,6 @@
 """Ready-made potentials. Each is an Equinox module whose arrays can be swept and fitted."""
 
+from ._model.systems.coupled import Tully1, Tully2, Tully3, VibronicCoupling
 from ._model.systems.external import External
 from ._model.systems.potentials import (
     CoupledMorse,
@@ -26,4 +27,8 @@ __all__ = [
     "Polynomial",
     "Table",
     "Torsional",
+    "Tully1",
+    "Tully2",
+    "Tully3",
+    "VibronicCoupling",
 ]

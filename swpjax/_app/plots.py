@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._model.systems.system import System
+from .._model.systems.system import System, check_one_level
 from .._runtime import checks
 from .._solve.solution import Solution
 from .._workflows.errors.result import ErrorEstimate, largest
@@ -151,6 +151,7 @@ def potential(
     With a packet, the cut goes through it, and shows its position, its direction and its
     classical energy.
     """
+    check_one_level(system, "plot.potential")
     figure, ax = _axes(ax)
     low, high = checks.vector("bounds", np.ravel(bounds), 2)
     x = np.linspace(low, high, 400)

@@ -19,6 +19,8 @@ Observables = Mapping[str, Callable[[Array, Array], Array]]
 
 # The name under which `measure` may say, by a positive number, that the state is across a seam.
 SEAM = "_seam"
+# And that under which it may give the energy that a drive has supplied other than by its work.
+SUPPLIED = "_supplied"
 
 
 class Strain(NamedTuple):
@@ -85,6 +87,9 @@ class Method(eqx.Module):
     _pauses: ClassVar[bool] = False
     # Whether the working state is a tile of samples.
     _sampled: ClassVar[bool] = False
+    # Whether it can take a system of several levels, and whether it must. See `on_level.py`.
+    _takes_levels: ClassVar[bool] = False
+    _needs_levels: ClassVar[bool] = False
     # What the method's equations keep constant, if anything, for the guards to watch.
     _conserves: ClassVar[Literal["energy", "classical energy"] | None] = None
     # Whether the mean of an observable comes from its expansion about the centre of the state.
@@ -99,6 +104,12 @@ class Method(eqx.Module):
     ) -> Float[Array, "..."]:
         """The mean of a function of the position, in the form that `measure` gives."""
         return self.measure(system, state, {"f": lambda x, p: f(x)})["f"]
+
+    def _mean_of_matrix(
+        self, system: System, state: Any, f: Callable[[Array], Float[Array, "levels levels"]]
+    ) -> Float[Array, "..."]:
+        """Likewise, the mean of a diabatic matrix that depends on the position."""
+        raise NotImplementedError
 
     def _kinetic(self, system: System, state: Any) -> Float[Array, "..."]:
         """The mean kinetic energy, in the form that `measure` gives."""

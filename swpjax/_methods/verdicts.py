@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     SOLVER_FAILED = 6
     FRAME_ROTATED = 7
     ENERGY_RUNAWAY = 8
+    NOT_SYMMETRIC = 9
 
 
 class Doubt(enum.IntFlag):
@@ -95,6 +96,10 @@ FAILURES = {
         "account for, as when a step jumps into a wall. Use a smaller dt. If that does not help, "
         "the packet has spread too far for this method, as it does along a free rotation: use "
         "normal coordinates, a shorter time, or Egorov."
+    ),
+    Status.NOT_SYMMETRIC: (
+        "The matrix that the potential or the drive returns is not symmetric along the path of "
+        "the run. Give both triangles the same couplings."
     ),
 }
 

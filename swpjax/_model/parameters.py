@@ -18,6 +18,7 @@ import numpy as np
 from .._runtime import checks
 from .geometry.fixed_frame import rotation
 from .states.frame import Frame, hagedorn_matrices
+from .states.on_level import OnLevel, packet_of
 from .systems.system import System
 
 POTENTIAL = "potential"
@@ -84,7 +85,7 @@ def potential_values(system: System) -> dict[str, Any]:
 def shapes(system: System, start: Any) -> dict[str, tuple[int, ...]]:
     """The shape of everything that has a name."""
     found = {key: np.shape(value) for key, value in potential_values(system).items()}
-    found["mass"] = system.mass.shape
+    found["mass"], start = system.mass.shape, packet_of(start)
     for key in _OF_STATES:
         if key in ("A", "B"):
             found |= {key: start.Q.shape} if isinstance(start, Frame) else {}
@@ -109,7 +110,7 @@ def symmetric(system: System) -> set[str]:
 def value(system: System, start: Any, key: str) -> Any:
     if key.startswith(POTENTIAL):
         return potential_values(system)[key]
-    return system.mass if key == "mass" else getattr(start, key)
+    return system.mass if key == "mass" else getattr(packet_of(start), key)
 
 
 def _matches(full: str, known: Shapes) -> list[Part]:
@@ -147,6 +148,9 @@ def meanings(argument: str, name: str, known: Shapes) -> list[list[Part]]:
 
 def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[System, Any]:
     """The system and the start with these values, which are not checked."""
+    if isinstance(start, OnLevel):
+        system, packet = replace(system, start.packet, values)
+        return system, eqx.tree_at(lambda s: s.packet, start, packet)
     new = {}
     for part, entries in values.items():
         if part.entries:

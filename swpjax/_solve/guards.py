@@ -6,13 +6,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._methods.base import SEAM, Run
+from .._methods.base import SEAM, SUPPLIED, Run
 from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
+from .._model.states.on_level import POPULATIONS
 from .._model.states.packet import WavePacket
 from .._model.states.state import State
 from .._model.systems.system import System
-from .._numerics import composition
+from .._numerics import composition, levels
 from . import roughness
+from .coupling import lopsided_along
 from .notes import ALLOWANCE, KINETIC, MISFIT, OUTSIDE, PEAK_WORK, VARIATION, WORK, Lookout
 from .schedule import Schedule
 
@@ -54,6 +56,8 @@ def verdict(
         runaway = (status == Status.OK) & (drift > _RUNAWAY * kinetic)
         status = status_if(runaway, Status.ENERGY_RUNAWAY, status)
         doubt |= doubt_if(drift > _DRIFT * kinetic, Doubt.ENERGY_DRIFT)
+    if (lopsided := lopsided_along(system, saves["position"], times.ts)) is not None:
+        status = status_if(lopsided, Status.NOT_SYMMETRIC, status)
     return status, doubt
 
 
@@ -87,6 +91,7 @@ def _energy_budget(
     q, p, energy = (_looks(saves[name]) for name in ("position", "momentum", "energy"))
     K, classical = system.kinetic_energy(p.T), lookout.conserved == "classical energy"
     work, allowance = (_looks(saves[name]) if name in saves else 0 for name in (WORK, ALLOWANCE))
+    work += _looks(saves[SUPPLIED]) if SUPPLIED in saves else 0
     drift = unexplained = jnp.abs(energy - work - energy[0])
     rounding = roughness.ROUNDING * jnp.finfo(K.dtype).eps * jnp.abs(energy[0])
     if lookout.costly:
@@ -94,6 +99,8 @@ def _energy_budget(
         velocity = jnp.diff(q, axis=0).T / jnp.diff(_looks(ts))[None, :]
         passed = system.kinetic_energy(system._momentum(velocity)).max()
         drift = jnp.zeros_like(drift) if classical else drift
+    elif system.levels > 1:
+        passed = _passed_on_levels(system, q, _looks(saves[POPULATIONS["adiabatic"]]), energy[0])
     else:
         # Between two turning points lies the valley, where the kinetic energy was.
         points = jnp.concatenate([q, (q[:1] + q[-1:]) / 2])
@@ -111,6 +118,18 @@ def _energy_budget(
     seen = jnp.maximum((K - drift).max(), saves[KINETIC] - unexplained[-1])
     seen = jnp.fmax(jnp.fmax(seen, passed), 0) + saves.get(PEAK_WORK, 0)
     return (drift - allowance).max() - rounding, seen
+
+
+def _passed_on_levels(
+    system: System, q: Float[Array, "looks d"], populations: Float[Array, "looks n"], energy: Array
+) -> Float[Array, ""]:
+    """The most kinetic energy on the path, with each surface weighted by its population.
+
+    The gap to a level that stays empty is no energy that the motion has had.
+    """
+    q, weights = (jnp.concatenate([x, (x[:1] + x[-1:]) / 2]) for x in (q, populations))
+    E, _ = levels.eigen(jax.vmap(system.potential_matrix, out_axes=-1)(q))
+    return energy - jnp.nanmin(jnp.sum(weights.T * E, axis=0) / weights.sum(1))
 
 
 def _judge_expansion(

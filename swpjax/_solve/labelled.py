@@ -36,6 +36,22 @@ def _unused(name: str, taken: Collection[str]) -> str:
     return _unused(name + "_", taken) if name in taken else name
 
 
+def population_name(basis: str) -> str:
+    return f"{basis}_populations"
+
+
+def flattened(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """`arrays`, with the populations in each basis under a name of their own."""
+    if not isinstance(nested := arrays.get("populations"), Mapping):
+        return dict(arrays)
+    others = {name: x for name, x in arrays.items() if name != "populations"}
+    return others | {population_name(basis): x for basis, x in nested.items()}
+
+
+def level_axis(observables: Collection[str], swept: Collection[str]) -> str:
+    return _unused("level", {*observables, *swept})
+
+
 def doubt_name(observables: Collection[str], swept: Collection[str]) -> str:
     return _unused("doubt", {*observables, *swept})
 
@@ -46,14 +62,16 @@ def variables(solution: Any, swept: Collection[str]) -> dict[str, Variable]:
     found = {"status": Variable((), solution.status, _STATUS)}
     if solution.doubt is not None:
         found[doubt_name(solution.observables, swept)] = Variable((), solution.doubt, _DOUBT)
-    saves = {name: getattr(solution, name) for name in ("position", "momentum", "energy")}
-    for name, values in (saves | solution.observables).items():
+    errors = flattened(solution.standard_error or {})
+    known = dict.fromkeys(("position", "momentum"), ("dof",))
+    for basis in solution.populations or ():
+        known[population_name(basis)] = (level_axis(solution.observables, swept),)
+    for name, values in solution._means().items():
         inner = tuple(_unused(f"{name}_index_{i}", theirs) for i in range(values.ndim - rank - 1))
-        axes = ("time", "dof") if name in ("position", "momentum") else ("time", *inner)
+        axes = ("time", *known.get(name, inner))
         found[name] = Variable(axes, values, {})
-        if solution.standard_error:
-            error = Variable(axes, solution.standard_error[name], {})
-            found[_unused(f"{name}_standard_error", theirs)] = error
+        if name in errors:
+            found[_unused(f"{name}_standard_error", theirs)] = Variable(axes, errors[name], {})
     return found
 
 
@@ -95,6 +113,10 @@ def to_dataset(solution: Any) -> "xarray.Dataset":
     saved = variables(solution, solution.over)
     axes, coordinates = sweep_axes(solution.over, solution.status.ndim, saved)
     ts = np.asarray(solution.ts)
+    if solution.populations:
+        level = level_axis(solution.observables, solution.over)
+        count = solution.populations["diabatic"].shape[-1]
+        coordinates[level] = Variable((level,), np.arange(count), {})
     return xr.Dataset(
         {name: (axes + x.axes, np.asarray(x.values), x.attributes) for name, x in saved.items()},
         coords={

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
 from .._methods.base import Method, Observables, Strain
 from .._methods.verdicts import Code, Doubt, doubt_if
 from .._model.states.frame import Frame
 from .._model.states.grid_state import GridState
+from .._model.states.on_level import packet_of
 from .._model.states.state import State
 from .._model.systems.system import System
 from .._numerics.composition import ORDERS
@@ -51,7 +53,7 @@ class Lookout(NamedTuple):
         if not isinstance(start, State):
             return cls(method)
         program = stage(system._static_energy, jnp.zeros(start.dimension)).jaxpr
-        costly = any(x.primitive.name in _CALLBACKS for x in equations(program))
+        costly = _has_callback(program)
         kinked = not getattr(system.potential, "_smooth", False) and roughness.may_have_kinks(
             program
         )
@@ -75,7 +77,7 @@ class Lookout(NamedTuple):
             kinked,
             costly,
             has_marks(program),
-            _probes(start),
+            probes(start),
         )
 
     def _look(self, system: System, state: PyTree) -> Notes:
@@ -151,8 +153,18 @@ class Lookout(NamedTuple):
         return doubt_if(fast, Doubt.FAST_DRIVE)
 
 
-def _probes(start: State) -> Float[Array, "points d"]:
+def _has_callback(program: Jaxpr) -> bool:
+    return any(x.primitive.name in _CALLBACKS for x in equations(program))
+
+
+def calls_out(system: System, d: int) -> bool:
+    """Whether the potential calls an outside program."""
+    return _has_callback(stage(system._static_energy, jnp.zeros(d)).jaxpr)
+
+
+def probes(start: State) -> Float[Array, "points d"]:
     """Two points in no special place, about where the state is."""
+    start = packet_of(start)
     generic = checks.constant(np.random.default_rng(0).uniform(-1, 1, (2, start.dimension)))
     if isinstance(start, GridState):
         low, high = np.transpose(start.bounds)

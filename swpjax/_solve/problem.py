@@ -12,12 +12,13 @@ from jaxtyping import Array, PyTree
 from .._methods.base import Method, Observables, Run
 from .._methods.packets.semiclassical import Semiclassical
 from .._methods.verdicts import Status, status_if
+from .._model.states.on_level import POPULATIONS, ByLevel
 from .._model.states.state import State, check_single
 from .._model.systems.system import BoundSystem, System, check_system
 from .._runtime import checks, devices
 from .._runtime.functions import call_traced, check_indexing
 from .._runtime.plan import Plan
-from . import guards
+from . import coupling, guards
 from .loop import Step, march
 from .notes import Lookout, Notes
 from .schedule import Schedule, schedule
@@ -72,13 +73,13 @@ def pose(
         checks.instance(f"observables[{name!r}]", f, Callable, "a function f(x, p)")
         free = isinstance(name, str) and name not in _RESERVED and not name.startswith("_")
         checks.require("An observable's name", free, name, f"be text other than {_RESERVED}")
+    packet, times = coupling.checked_start(system, packet, method, observables), schedule(ts, dt)
+    coupling.check_symmetry(system, packet, times.ts)
     record = None
     if save_states:
         record = jax.tree_util.Partial(_record, save_states if callable(save_states) else None)
     unplanned: Any = None
-    problem = Problem(
-        system, packet, schedule(ts, dt), unplanned, method, dict(observables), record
-    )
+    problem = Problem(system, packet, times, unplanned, method, dict(observables), record)
     return problem.replanned()
 
 
@@ -86,14 +87,21 @@ def _record(keep: Callable[[Any], Any] | None, first: Any, state: Any, elapsed: 
     return state if keep is None else keep(state)
 
 
+def _traced(name: str, f: Callable[..., Any]) -> Callable[[Array, Array], Array]:
+    if isinstance(f, ByLevel):
+        return ByLevel(_traced(name, f.observable), f.basis)  # pyright: ignore[reportArgumentType]
+    return functools.partial(call_traced, f"observables[{name!r}]", f)
+
+
+def _populations(saves: Mapping[str, Array]) -> dict[str, Array] | None:
+    return {basis: saves[name] for basis, name in POPULATIONS.items() if name in saves} or None
+
+
 def run(problem: Problem) -> Solution:
     """Solve `problem`. Failures are reported in the status."""
     method, start, times = problem.method, problem.start, problem.schedule
     system, valid = problem.system, jnp.array(True)
-    observables = {
-        name: functools.partial(call_traced, f"observables[{name!r}]", f)
-        for name, f in problem.observables.items()
-    }
+    observables = {name: _traced(name, f) for name, f in problem.observables.items()}
     # A user's method may go on from a state of its own kind, of which nothing is known.
     if isinstance(start, State):
         d = start.dimension
@@ -113,12 +121,17 @@ def run(problem: Problem) -> Solution:
     )
     status, doubt = guards.verdict(lookout, system, start, times, result)
     status = status_if(~valid, Status.BAD_INPUT, status)
-    errors = result.standard_error
+    errors: Any = result.standard_error
+    if errors:
+        scatter = _populations(errors)
+        errors = {name: errors[name] for name in (*STANDARD, *observables)}
+        errors |= {"populations": scatter} if scatter else {}
     return Solution(
         times.ts,
         *(result.saves[name] for name in STANDARD),
         observables={name: result.saves[name] for name in observables},
-        standard_error=errors and {name: errors[name] for name in (*STANDARD, *observables)},
+        standard_error=errors,
+        populations=_populations(result.saves),
         final=result.final if problem.keep_final else None,
         states=result.states,
         ok=status == Status.OK,

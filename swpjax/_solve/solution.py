@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._methods.verdicts import DOUBTS, FAILURES, Doubt, Status
 from .._model.states.state import select
 from .._runtime import checks
-from .labelled import to_dataset
+from .labelled import flattened, to_dataset
 
 if TYPE_CHECKING:
     import xarray
@@ -30,7 +30,9 @@ class Solution(eqx.Module):
         momentum: ⟨p⟩, `(T, d)`.
         energy: ⟨H⟩, `(T,)`.
         observables: The mean of each observable, by name.
-        standard_error: For `Egorov`, the sampling error of each of the above, by name.
+        populations: On several levels, `"adiabatic"` and `"diabatic"`, each `(T, levels)`.
+        standard_error: For a method that samples, the sampling error of each of the above, by
+            name. That of the populations is `standard_error["populations"]["adiabatic"]`.
         final: The state at the last time, from which `solve` can go on.
         states: With `save_states`, the states at all save times, stacked.
         ok: Whether the run succeeded. If not, do not use its numbers.
@@ -44,7 +46,7 @@ class Solution(eqx.Module):
     momentum: Float[Array, "*sweep T d"]
     energy: Float[Array, "*sweep T"]
     observables: dict[str, Array]
-    standard_error: dict[str, Array] | None
+    standard_error: dict[str, Any] | None
     final: Any
     states: Any
     ok: Bool[Array, "*sweep"]
@@ -53,6 +55,7 @@ class Solution(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True, default=())
     _values: tuple[Array, ...] = ()
     doubt: Int[Array, "*sweep"] | None = None
+    populations: dict[str, Float[Array, "*sweep T levels"]] | None = None
 
     @property
     def over(self) -> dict[str, Array]:
@@ -68,6 +71,12 @@ class Solution(eqx.Module):
     def _doubts(self) -> list[str]:
         flags = 0 if self.doubt is None else np.bitwise_or.reduce(np.ravel(self.doubt))
         return [DOUBTS[doubt] for doubt in Doubt(int(flags))]
+
+    def _means(self) -> dict[str, Array]:
+        """All that is saved at each time, under the names that a dataset gives it."""
+        means = {"position": self.position, "momentum": self.momentum, "energy": self.energy}
+        populations = {"populations": self.populations} if self.populations else {}
+        return flattened(means | populations | self.observables)
 
     def _members(self) -> dict[str, Any]:
         """The fields that have one entry for each member of a sweep."""
@@ -105,6 +114,9 @@ class Solution(eqx.Module):
                 error = (self.standard_error or {}).get(name)
                 spread = "" if error is None else f" ± {np.max(error[-1]):.0e}"
                 lines.append(f"  {name:<8}  {first} → {last}{spread}")
+            for basis, values in (self.populations or {}).items():
+                first, last = (checks.brief(x) for x in np.asarray(values)[[0, -1]])
+                lines.append(f"  {basis} populations  {first} → {last}")
         if self.observables:
             lines.append(f"  observables: {', '.join(self.observables)}")
         if not ok.all():

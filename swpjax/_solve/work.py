@@ -1,5 +1,6 @@
 """The guards' bookkeeping under a drive: the work that it does, and whether the steps follow it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,9 @@ class Work(NamedTuple):
 
 def drive_at(method: Method, system: System, state: PyTree, *times: Array) -> Array:
     """⟨W⟩ in `state` at each of these times, along a first axis."""
+    if system.levels > 1:
+        matrices = (functools.partial(system._drive_energy, t=t) for t in times)
+        return jnp.stack([method._mean_of_matrix(system, state, W) for W in matrices])
     energies = lambda x: jnp.stack([system._drive_energy(x, t) for t in times])
     if method._conserves == "classical energy":
         return energies(method.measure(system, state, {})["position"])

@@ -16,7 +16,7 @@ from .._model.states.frame import Framed, side_by_side
 from .._model.states.state import check_single
 from .._model.states.superposition import Superposition
 from .._model.systems.expectation import taylor
-from .._model.systems.system import BoundSystem, System, check_system
+from .._model.systems.system import BoundSystem, System, check_one_level, check_system
 from .._numerics import linalg
 from .._runtime import checks
 from .._runtime.transforms import compiled
@@ -68,6 +68,7 @@ def eigenstates(
         The energies in ascending order, and the states as a stack: `states[v]` is level v.
     """
     check_system(system)
+    check_one_level(system, "eigenstates")
     checks.instance("packet", packet, Framed, "a WavePacket, such as a harmonic_packet")
     check_single("packet", packet)
     check_basis(basis, packet.dimension)

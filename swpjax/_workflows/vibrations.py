@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.states.packet import WavePacket
 from .._model.states.thermal import ThermalState
 from .._model.systems.expectation import taylor
-from .._model.systems.system import BoundSystem, System, check_system
+from .._model.systems.system import BoundSystem, System, check_one_level, check_system
 from .._numerics import linalg
 from .._runtime import checks
 from .._runtime.transforms import compiled
@@ -43,6 +43,7 @@ def harmonic_packet(
     in some direction, that is an error, or gives NaN when traced.
     """
     check_system(system)
+    check_one_level(system, "The harmonic approximation")
     start = checks.vector("guess", guess)
     packet = WavePacket(start, np.zeros(len(start)), hbar, n)
     q, Q, P, found = _normal_modes(system, start, packet.hbar)

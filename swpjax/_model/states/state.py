@@ -25,6 +25,11 @@ class State(eqx.Module):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a stack; empty for a single state."""
 
+    @property
+    def _levels(self) -> int:
+        """The number of electronic levels that it has a part on."""
+        return 1
+
     def __getitem__(self, index: Any) -> Self:
         if not self.batch_shape:
             raise TypeError(f"This is a single {type(self).__name__}, so it cannot be indexed.")

@@ -14,6 +14,7 @@ from ..._numerics import linalg
 from ..._runtime import checks
 from ..._runtime.functions import call_traced, check_indexing
 from ..._runtime.transforms import precise
+from .adiabatic import AdiabaticSurface, as_matrix, symmetrised
 
 
 def check_mass(mass: Any) -> Any:
@@ -41,9 +42,11 @@ def _as_pytree(name: str, function: Callable[..., Any], wanted: str) -> Callable
 
 def _as_scalar(name: str, value: Array, x: Array) -> Float[Array, ""]:
     if value.size != 1:
+        square = value.ndim == 2 and value.shape[0] == value.shape[1]
         raise ValueError(
             f"{name} must return a scalar, but for x of shape {x.shape} it returns "
             f"shape {value.shape}. Sum over the coordinates, or index them as x[0], x[1]."
+            + (f" A matrix couples levels, and needs levels={len(value)}." if square else "")
         )
     return value.reshape(())
 
@@ -56,6 +59,9 @@ class System(eqx.Module):
             and floats of a module are its parameters, for `grad`, `sweep` and `fit`.
         mass: A number, a vector `(d,)` or a symmetric positive-definite matrix `(d, d)`.
         drive: W(x, t), a function or a module like the potential. Its t is that of `ts`.
+        levels: The number of coupled electronic levels. With more than one, the potential returns
+            the real symmetric diabatic matrix `(levels, levels)`. So does the drive, or a scalar
+            that acts on all levels alike.
 
     Attributes:
         time: The time that `at` has set, or None.
@@ -65,14 +71,34 @@ class System(eqx.Module):
     mass: Float[Array, "..."]
     drive: Drive | None = eqx.field(default=None, kw_only=True)
     time: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    levels: int = eqx.field(default=1, static=True, kw_only=True)
 
     def __init__(
-        self, potential: Potential, mass: ArrayLike = 1.0, *, drive: Drive | None = None
+        self,
+        potential: Potential,
+        mass: ArrayLike = 1.0,
+        *,
+        drive: Drive | None = None,
+        levels: int = 1,
     ) -> None:
         self.potential = _as_pytree("potential", potential, "a function of the position x")
         self.mass = jnp.asarray(check_mass(mass))
         self.drive = None if drive is None else _as_pytree("drive", drive, "a function W(x, t)")
         self.time = None
+        self.levels = checks.integer("levels", levels)
+
+    def surface(self, level: int) -> "System":
+        """One adiabatic surface, counted from the lowest, as a system that any method can take.
+
+        The potential's parameters keep their names. A drive is kept, and must be a scalar.
+        """
+        level = checks.integer("level", level, least=0)
+        should = f"be under {self.levels}, the number of the system's levels, which count from 0"
+        checks.require("level", level < self.levels, level, should)
+        if self.levels == 1:
+            return self
+        potential = AdiabaticSurface(self.potential, self.levels, level)
+        return System(potential, self.mass, drive=self.drive)
 
     def at(self, t: ArrayLike) -> Self:
         """The system as it is at time `t`, whose `potential_energy` includes the drive.
@@ -90,16 +116,42 @@ class System(eqx.Module):
 
     def potential_energy(self, x: Float[Array, " d"]) -> Float[Array, ""]:
         """V(x), as a scalar, and with the drive if `at` has set a time."""
+        check_one_level(self, "potential_energy, unlike potential_matrix,")
+        return self._energy(x)
+
+    def potential_matrix(self, x: Float[Array, " d"]) -> Float[Array, "levels levels"]:
+        """The diabatic matrix V(x), with the drive if `at` has set a time."""
+        return self._energy(x).reshape(self.levels, self.levels)
+
+    # On several levels, these three are matrices.
+
+    def _energy(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
         V = self._static_energy(x)
         return V if self.time is None else V + self._drive_energy(x, self.time)
 
-    @precise
-    def _static_energy(self, x: Float[Array, " d"]) -> Float[Array, ""]:
-        return _as_scalar("potential", call_traced("potential", self.potential, x), x)
+    def _static_energy(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
+        V = self._static_entries(x)
+        return V if self.levels == 1 else symmetrised(V)
+
+    def _drive_energy(self, x: Float[Array, " d"], t: Float[Array, ""]) -> Float[Array, "..."]:
+        W = self._drive_entries(x, t)
+        return W if self.levels == 1 else symmetrised(W)
 
     @precise
-    def _drive_energy(self, x: Float[Array, " d"], t: Float[Array, ""]) -> Float[Array, ""]:
-        return _as_scalar("drive", call_traced("drive", self.drive, x, t), x)  # pyright: ignore
+    def _static_entries(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
+        V = call_traced("potential", self.potential, x)
+        if self.levels == 1:
+            return _as_scalar("potential", V, x)
+        return as_matrix("potential", V, self.levels)
+
+    @precise
+    def _drive_entries(self, x: Float[Array, " d"], t: Float[Array, ""]) -> Float[Array, "..."]:
+        W = call_traced("drive", self.drive, x, t)  # pyright: ignore
+        if self.levels == 1:
+            return _as_scalar("drive", W, x)
+        if W.shape in ((), (1,)):
+            return W.reshape(()) * jnp.eye(self.levels)
+        return as_matrix("drive", W, self.levels)
 
     def kinetic_energy(self, p: Float[Array, "d ..."]) -> Float[Array, "..."]:
         """½pᵀM⁻¹p, for a momentum or for each column of an array of them."""
@@ -128,6 +180,15 @@ def check_system(system: Any) -> None:
     checks.instance("system", system, System, "a System, such as System(V)")
 
 
+def check_one_level(system: System, user: str) -> None:
+    if system.levels > 1:
+        raise ValueError(
+            f"{user} takes a single surface, but the system has {system.levels} levels. Take one "
+            "adiabatic surface, such as system.surface(0), or solve the whole system with Grid, "
+            "Hagedorn, Ehrenfest or SurfaceHopping."
+        )
+
+
 class BoundSystem(System):
     """A system that was checked against a dimension, with its mass inverted once for a run."""
 
@@ -145,7 +206,7 @@ class BoundSystem(System):
             at_zero = lambda x: system._drive_energy(x, jnp.zeros(()))
             self.in_range &= check_indexing("drive", at_zero, d)
         self.potential, self.mass = system.potential, system.mass
-        self.drive, self.time = system.drive, system.time
+        self.drive, self.time, self.levels = system.drive, system.time, system.levels
         self.inverse_mass = system._inverse_mass()
 
     def _inverse_mass(self) -> Float[Array, "..."]:

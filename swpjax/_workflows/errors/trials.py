@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._methods.verdicts import Status
-from ..._solve.problem import STANDARD, Problem
+from ..._solve.labelled import flattened
+from ..._solve.problem import Problem
 from ..._solve.solution import Solution
 from ..._solve.solve import run_quietly
 from .result import Errors
@@ -22,8 +23,7 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Trial":
         solution = run_quietly(problem)
-        means = {name: getattr(solution, name) for name in STANDARD} | solution.observables
-        means = {name: np.array(x) for name, x in means.items()}
+        means = {name: np.array(x) for name, x in solution._means().items()}
         if int(solution.status) not in _VISIBLE:
             for x in means.values():
                 x[1:] = np.nan
@@ -39,7 +39,7 @@ class Trial(NamedTuple):
 
     def scatter(self) -> Errors:
         """Two standard errors, if the run samples."""
-        errors = self.solution.standard_error
+        errors = flattened(self.solution.standard_error or {})
         return {
             name: 2 * np.asarray(errors[name]) if errors else 0 * x
             for name, x in self.means.items()

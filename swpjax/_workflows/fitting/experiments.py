@@ -14,7 +14,7 @@ from ..._model.states.state import State
 from ..._model.systems.system import System
 from ..._runtime import checks
 from ..._runtime.transforms import compiled
-from ..._solve.problem import STANDARD
+from ..._solve.labelled import flattened
 from ..._solve.solve import solve
 from .unknowns import Unknowns, Vector
 
@@ -42,7 +42,7 @@ class Trajectory(eqx.Module):
 
     def __call__(self, system: System, packet: Any, ts: np.ndarray) -> Arrays:
         solution = self.solve(system, packet, ts, throw=False)
-        means = {name: getattr(solution, name) for name in STANDARD} | solution.observables
+        means = solution._means()
         return {name: x + jnp.where(solution.ok, 0, jnp.nan) for name, x in means.items()}
 
 
@@ -164,7 +164,9 @@ def experiment(
     predicted = _predict.shapes(model, system, packet, lambda: ts)
     checks.instance("What model returns", predicted, Mapping, "a dict of arrays")
     checks.instance("data", data, Mapping, 'a dict, such as {"position": array}')
+    data = flattened(data)
     if isinstance(errors, Mapping):
+        errors = flattened(errors)
         same = set(errors) == set(data)
         checks.require("The names in errors", same, list(errors), f"be those of data, {list(data)}")
     measured, bars = {}, {}
