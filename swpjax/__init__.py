@@ -13,6 +13,7 @@ from ._methods.quantum.grid import Grid
 from ._methods.quantum.hagedorn import Hagedorn
 from ._methods.trajectories.classical import Classical
 from ._methods.trajectories.egorov import Egorov
+from ._methods.trajectories.herman_kluk import HermanKluk
 from ._methods.verdicts import AccuracyWarning, Doubt, Status
 from ._model.states.on_level import ByLevel, OnLevel
 from ._model.states.overlap import overlap
@@ -48,6 +49,7 @@ __all__ = [
     "Grid",
     "Hagedorn",
     "Heller",
+    "HermanKluk",
     "Method",
     "OnLevel",
     "PhaseWarning",

@@ -41,6 +41,7 @@ class Run(NamedTuple):
     doubt: Code
     standard_error: dict[str, Array] | None = None
     strains: Strain | None = None  # the worst and the last, stacked
+    means: dict[str, Array] | None = None  # what users get, if not the saves that the guards watch
 
 
 # The time loop, which takes a working state to the last time.

@@ -121,6 +121,7 @@ def run(problem: Problem) -> Solution:
     )
     status, doubt = guards.verdict(lookout, system, start, times, result)
     status = status_if(~valid, Status.BAD_INPUT, status)
+    means = result.means or result.saves
     errors: Any = result.standard_error
     if errors:
         scatter = _populations(errors)
@@ -128,8 +129,8 @@ def run(problem: Problem) -> Solution:
         errors |= {"populations": scatter} if scatter else {}
     return Solution(
         times.ts,
-        *(result.saves[name] for name in STANDARD),
-        observables={name: result.saves[name] for name in observables},
+        *(means[name] for name in STANDARD),
+        observables={name: means[name] for name in observables},
         standard_error=errors,
         populations=_populations(result.saves),
         final=result.final if problem.keep_final else None,

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._methods.base import Method
+from .._methods.trajectories.herman_kluk import HermanKluk
 from .._methods.verdicts import Doubt
 from .._model.states.overlap import excited_modes, of_packets, overlap
 from .._model.states.packet import WavePacket
@@ -29,7 +30,8 @@ def _correlate(excited: int | None, first: Any, state: Any, elapsed: Array) -> C
     if not isinstance(state, WaveFunction):
         raise TypeError(
             "method must have a wave function to correlate, but its state is a "
-            f"{type(state).__name__}. Use Semiclassical, Heller, Hagedorn, Adaptive or Grid."
+            f"{type(state).__name__}. Use Semiclassical, Heller, Hagedorn, Adaptive, "
+            "HermanKluk or Grid."
         )
     if excited and isinstance(state, WavePacket):
         return of_packets(first, state, excited)
@@ -44,6 +46,8 @@ def _signal(
     excited = excited_modes(packet, packet) if isinstance(packet, WavePacket) else None
     # A correlation does not depend on where a periodic box has its seam.
     problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited), spared=Doubt.SEAM)
+    if isinstance(method, HermanKluk):  # which sums its correlation as it goes
+        problem = problem._replace(method=method._correlating(packet), record=None)
     solution = solve_problem(problem, throw)
     correlation = solution.states * jnp.where(solution.ok, 1, jnp.nan)
     step = None if problem.method.adaptive else problem.schedule.dt

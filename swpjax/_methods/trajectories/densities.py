@@ -20,14 +20,10 @@ CUT = 2e-9
 _LAST_EXPONENT = 24.0
 
 
-def _radii(
-    u: Float[Array, "d samples"], n: Float[Array, "d 1"], wigner: bool
+def radii(
+    u: Float[Array, "d samples"], n: Float[Array, "d 1"], wigner: bool, slack: float
 ) -> tuple[Float[Array, "d samples"], Float[Array, "d samples"]]:
-    """r(u) and dr/du."""
-    # Tails heavier than the density's make the integrand vanish smoothly at the ends of (0, 1),
-    # which is what Sobol points reward. Each mode adds variance, so many modes get less of it.
-    slack = 1 + 2 / len(u)
-
+    """r(u) and dr/du, for a law that is wider than the density by the factor `slack`."""
     # An unexcited mode is exponential in r.
     decay = slack / 2 if wigner else slack
     kept = -jnp.expm1(-_LAST_EXPONENT / slack)
@@ -60,6 +56,16 @@ def _wigner(r: Float[Array, "d samples"], n: Float[Array, "d 1"]) -> Float[Array
     return lax.fori_loop(0, n.max().astype(int), recur, alike((jnp.zeros_like(r), 2 * damping)))[1]
 
 
+def husimi(r: Float[Array, "d samples"], n: Float[Array, "d 1"]) -> Float[Array, "d samples"]:
+    """Each mode's factor of the Husimi function, rⁿe⁻ʳ/n!."""
+    return jnp.exp(xlogy(n, r) - r - gammaln(n + 1))
+
+
+def sharpening(r: Float[Array, "d samples"], n: Float[Array, "d 1"]) -> Float[Array, " samples"]:
+    """Keller, Lasser and Ohsawa's spectrogram μ, over the Husimi function."""
+    return 1 - jnp.sum((r - n) ** 2 / r - 1, axis=0) / 2
+
+
 def sample(
     density: str,
     n: Int[Array, " d"],
@@ -68,13 +74,12 @@ def sample(
 ) -> tuple[Complex[Array, "d samples"], Float[Array, " samples"]]:
     """Points z/√ħ and weights of mean one, from uniform `u` and angles of `turns` × 2π."""
     level = n[:, None].astype(float)
-    r, jacobian = _radii(u, level, density == "wigner")
+    # Tails heavier than the density's make the integrand vanish smoothly at the ends of (0, 1),
+    # which is what Sobol points reward. Each mode adds variance, so many modes get less of it.
+    r, jacobian = radii(u, level, density == "wigner", slack=1 + 2 / len(u))
     if density == "wigner":
         weights = jnp.prod(_wigner(r, level) * jacobian, axis=0)
     else:
-        # Keller, Lasser and Ohsawa's μ, over the Husimi function Π rⁿe⁻ʳ/n!.
-        husimi = jnp.exp(xlogy(level, r) - r - gammaln(level + 1))
-        correction = 1 - jnp.sum((r - level) ** 2 / r - 1, axis=0) / 2
-        weights = jnp.prod(husimi * jacobian, axis=0) * correction
+        weights = jnp.prod(husimi(r, level) * jacobian, axis=0) * sharpening(r, level)
     radius, angle = jnp.sqrt(2 * r), 2 * jnp.pi * turns
     return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle)), weights

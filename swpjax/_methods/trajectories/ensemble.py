@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from ..._model.states.state import Ensemble, State
 from ..._model.systems.system import System
@@ -32,11 +32,31 @@ _WEIGHT = "_weight"
 Source = Callable[[Int[Array, " strips"], int], tuple[Array, ...]]
 
 
+class Peers(eqx.Module):
+    """The place of a tile among the others, where all go through the time loop at once."""
+
+    index: Int[Array, " strips"]  # of each strip, which is then a whole replicate
+    real: Bool[Array, " strips"]  # false for those that only fill the tile
+    strip: int = eqx.field(static=True)  # how many samples to take at a time in heavy work
+    axes: tuple[str, ...] = eqx.field(static=True, default=())  # of the devices
+
+    def sum(self, x: Array) -> Array:
+        return lax.psum(x, self.axes) if self.axes else x
+
+    def max(self, x: Array) -> Array:
+        return lax.pmax(x, self.axes) if self.axes else x
+
+
 class Tile(NamedTuple):
     """Samples that go through the time loop together, in strips from one replicate each."""
 
     members: PyTree  # with the samples along the last axis
     weights: Float[Array, "strips length"]
+    peers: Peers | None = None
+
+    def totals(self, x: Float[Array, "... samples"]) -> Float[Array, "... strips"]:
+        """The plain sums of each strip."""
+        return row_sums(x.reshape(*x.shape[:-1], *self.weights.shape))
 
     def sums(self, values: PyTree) -> PyTree:
         """The weighted sums of each strip, along a last axis that took the samples."""
@@ -78,6 +98,14 @@ class Sampled(Method):
     def _numbers(self, start: State) -> int:
         """How many numbers there are in the state of one trajectory."""
 
+    def _together(self, start: State) -> bool:
+        """Whether a save needs all the samples at once, which `Tile.peers` then reaches."""
+        return False
+
+    def _statistics(self, sums: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Means and standard errors, from each replicate's sums along the first axis."""
+        return _weighted_means(sums)
+
     def _replicates(self, start: State) -> tuple[int, int]:
         """How many replicates there are, and how many samples each has."""
         if isinstance(start, Ensemble):
@@ -91,7 +119,9 @@ class Sampled(Method):
 
     def init(self, system: System, start: State) -> Tile:
         count, size = self._replicates(start)
-        return self._tile(system, self._source(start), jnp.arange(count), size)
+        tile = self._tile(system, self._source(start), jnp.arange(count), size)
+        peers = Peers(jnp.arange(count), jnp.ones(count, bool), size)
+        return tile._replace(peers=peers) if self._together(start) else tile
 
     def step(self, system: System, state: Tile, dt: Float[Array, ""]) -> Tile:
         return state._replace(members=self._advance(system, state.members, dt))
@@ -106,8 +136,11 @@ class Sampled(Method):
     def _run(self, system: System, start: State, march: March, plan: Plan) -> Run:
         count, size = self._replicates(start)
         devices.check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
-        length, layout = plan.strips(count, size, self._numbers(start))
-        needed = count * size // length
+        strip, layout = plan.strips(count, size, self._numbers(start))
+        length, together = strip, self._together(start)
+        if together:
+            length, layout = size, devices.Layout.of(count, count, layout.team)
+        needed, axes = count * size // length, layout.team.axis_names if layout.team else ()
 
         def run_device(shared: tuple["Sampled", System, State], tiles: Array) -> PyTree:
             method, system, start = shared
@@ -117,7 +150,8 @@ class Sampled(Method):
             def run_tile(strips: Int[Array, " strips"]) -> tuple[PyTree, PyTree]:
                 # Strips past the end fill the last tiles. They repeat a real one, and are dropped.
                 tile = method._tile(system, source, jnp.minimum(strips, needed - 1), length)
-                run = march(system, tile)
+                peers = Peers(strips, strips < needed, strip, axes) if together else None
+                run = march(system, tile._replace(peers=peers))
                 sums = run.saves | {_WEIGHT: tile.weights.sum(-1)}
                 return sums, (run.final, run.states, run.status, run.doubt)
 
@@ -126,7 +160,7 @@ class Sampled(Method):
         strips = jnp.arange(layout.devices * layout.tiles * layout.width).reshape(-1, layout.width)
         sums, rest = devices.spread(run_device, (self, system, start), strips, layout.team)
         final, states, status, doubt = rest
-        means, errors = _statistics(jax.tree.map(lambda x: x.sum(0), sums))
+        means, errors = self._statistics(jax.tree.map(lambda x: x.sum(0), sums))
         if states is not None:
             name = type(self).__name__
             wanted = f"True or False for {name}, which never holds all its samples at once"
@@ -180,23 +214,24 @@ def _join(tiles: Ensemble, count: int, size: int) -> Ensemble:
     return dataclasses.replace(whole, replicates=count)
 
 
-def _statistics(sums: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Means and standard errors, from each replicate's sums along the first axis.
+def ratio(x: Float[Array, "count ..."], weights: Float[Array, "count ..."]) -> tuple[Array, Array]:
+    """Σx/Σweights over the replicates, and its standard error.
 
     Dividing by the sum of the weights, rather than by its known value, cancels most of the noise.
     """
-    weights = sums.pop(_WEIGHT)
-    count, total = len(weights), weights.sum()
-    means = {name: x.sum(0) / total for name, x in sums.items()}
+    count, weights = len(x), weights.reshape(*weights.shape, *[1] * (x.ndim - weights.ndim))
+    total = weights.sum(0)
+    mean = x.sum(0) / total
+    residuals = lax.stop_gradient((x - weights * mean[None]) / total[None])
+    # Scrambles can agree to more digits than the cut tails and the rounding leave.
+    floor = (densities.CUT + 2 * jnp.finfo(x.dtype).eps) * lax.stop_gradient(mean)
+    return mean, jnp.sqrt(count / (count - 1) * jnp.sum(residuals**2, axis=0) + floor**2)
 
-    # Where the signs cancel so badly that even that sum is lost, the scatter means nothing.
-    lost = jnp.abs(total - 1) + jnp.sqrt(count) * jnp.std(weights) > 0.5
 
-    def error(x: Array, mean: Array) -> Array:
-        residuals = lax.stop_gradient((x - jnp.tensordot(weights, mean, axes=0)) / total)
-        # Scrambles can agree to more digits than the cut tails and the rounding leave.
-        floor = (densities.CUT + 2 * jnp.finfo(x.dtype).eps) * lax.stop_gradient(mean)
-        variance = count / (count - 1) * jnp.sum(residuals**2, axis=0) + floor**2
-        return jnp.where(lost, jnp.inf, jnp.sqrt(variance))
-
-    return means, jax.tree.map(error, sums, means)
+def _weighted_means(sums: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    weights = sums[_WEIGHT]
+    found = {name: ratio(x, weights) for name, x in sums.items() if name != _WEIGHT}
+    # Where the signs cancel so badly that even their sum is lost, the scatter means nothing.
+    lost = jnp.abs(weights.sum() - 1) + jnp.sqrt(len(weights)) * jnp.std(weights) > 0.5
+    errors = {name: jnp.where(lost, jnp.inf, error) for name, (_, error) in found.items()}
+    return {name: mean for name, (mean, _) in found.items()}, errors

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Complex
 
 from ..._numerics import linalg
@@ -14,6 +16,7 @@ from ..._runtime.alerts import warn
 from ..._runtime.transforms import compiled
 from .basis import cube
 from .frame import Framed
+from .gaussian_sum import GaussianSum, of_sums
 from .grid_state import GridState, cell_volume, nearest_image, on_seam
 from .packet import WavePacket
 from .state import WaveFunction, check_single
@@ -21,6 +24,8 @@ from .superposition import Superposition
 
 # The weight on either side of the seam that marks an axis as periodic.
 _ON_SEAM = 1e-6
+# The Gaussians of a sum are taken in batches that meet about this many numbers of the other state.
+_BATCH = 2**16
 
 
 def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
@@ -28,7 +33,8 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
 
     Between packets and superpositions it is exact, by recurrence, whatever their frames. For
     two packets it costs d³, plus a term for each pair of indices below theirs. If either is the
-    state of a `Grid` run, it is the sum over that grid.
+    state of a `Grid` run, it is the sum over that grid. That of a `HermanKluk` run is taken a
+    Gaussian at a time, so two of those cost the product of their samples.
     """
     for name, state in ("bra", bra), ("ket", ket):
         checks.instance(name, state, WaveFunction, "a state with a wave function")
@@ -38,6 +44,10 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
     if not (checks.is_traced(bra.hbar) or checks.is_traced(ket.hbar)):
         same = np.isclose(bra.hbar, ket.hbar, rtol=1e-6, atol=0)
         checks.require("ket.hbar", same, ket.hbar, f"equal bra.hbar, {checks.show(bra.hbar)}")
+    if isinstance(bra, GaussianSum):
+        return of_sums(bra, ket) if isinstance(ket, GaussianSum) else overlap(ket, bra).conj()
+    if isinstance(ket, GaussianSum):
+        return _with_sum(bra, ket, excited_modes(bra, bra) if isinstance(bra, WavePacket) else 0)
     if isinstance(bra, GridState) or isinstance(ket, GridState):
         _warn_if_outside(*((bra, ket) if isinstance(bra, GridState) else (ket, bra)))
         return _on_grid(bra, ket)
@@ -107,6 +117,21 @@ def _of_superpositions(bra: Superposition, ket: Superposition) -> Complex[Array,
     c = jnp.outer(bra.coefficients.conj(), ket.coefficients).ravel()
     pairs = Shells(bra.basis._set.on(rows).times(ket.basis._set.on(columns)))
     return pairs.series(c, *_generating_function(bra, ket, rows, columns))
+
+
+@compiled
+def _with_sum(bra: WaveFunction, ket: GaussianSum, excited: int) -> Complex[Array, ""]:
+    def term(centre: tuple[Array, Array]) -> Complex[Array, ""]:
+        gaussian = ket._gaussian(*centre)
+        if isinstance(bra, WavePacket):
+            return of_packets(bra, gaussian, excited)
+        if isinstance(bra, GridState):
+            return _on_grid(bra, gaussian)
+        return _of_superpositions(bra, Superposition(gaussian, cube([1] * ket.dimension), [1.0]))
+
+    terms, numbers = ket.terms, sum(map(jnp.size, jax.tree.leaves(bra)))
+    batch = max(1, min(_BATCH // numbers, len(terms.q)))
+    return lax.map(jax.checkpoint(term), (terms.q, terms.p), batch_size=batch) @ terms.coefficients
 
 
 def _wraps(grid: GridState) -> Bool[Array, " d"]:
