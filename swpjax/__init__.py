@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import _moved as _moved
 from . import basis, geometry, potentials
 from ._app.studies.results import open_result
 from ._methods.base import Method
