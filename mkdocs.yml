@@ -10,6 +10,7 @@ theme:
 nav:
   - Solving: index.md
   - Choosing a method: methods.md
+  - Trusting a result: trust.md
   - Theory: theory.md
   - Gradients and fitting: fitting.md
   - Batch runs: batch.md
@@ -18,6 +19,7 @@ nav:
   - Molecules: molecules.md
   - Tables and outside programs: potentials.md
   - Sharp edges: sharp-edges.md
+  - GPUs and TPUs: accelerators.md
   - Performance: performance.md
   - API: api.md
   - Architecture: architecture.md
