@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _moved as _moved
-from . import basis, geometry, potentials
+from . import basis, drives, geometry, potentials
 from ._app.studies.results import open_result
 from ._methods.base import Method
 from ._methods.packets.adaptive import Adaptive
@@ -64,6 +64,7 @@ __all__ = [
     "WavePacket",
     "autocorrelation",
     "basis",
+    "drives",
     "eigenstates",
     "estimate_error",
     "fit",

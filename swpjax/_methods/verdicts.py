@@ -139,6 +139,7 @@ DOUBTS = {
     ),
     Doubt.ABSORBER: (
         "The absorbing layer reflects too much or lets too much through. Make absorb wider: it "
-        "should span several wavelengths of the slowest part of the state."
+        "should span several wavelengths of the slowest part of the state, hold nothing that "
+        "would come back, and take the fastest part five steps to cross."
     ),
 }

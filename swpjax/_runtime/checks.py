@@ -178,6 +178,13 @@ def integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def per_axis(name: str, value: Any, d: int) -> list[Any]:
+    """One value for each of d axes, from that many or from one for all."""
+    values = [value] * d if np.ndim(value) == 0 else list(value)
+    require(name, len(values) == d, value, f"be one value, or one for each of the {d} axes")
+    return values
+
+
 def points(name: str, value: Any, d: int) -> jax.Array:
     """Points of shape (..., d). In one dimension the last axis may be left out."""
     array = jnp.asarray(finite(name, value))

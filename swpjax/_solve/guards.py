@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._methods.base import SEAM, SUPPLIED, Run
+from .._methods.quantum.grid_wave import ABSORBED
 from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
 from .._model.states.on_level import POPULATIONS
 from .._model.states.packet import WavePacket
@@ -17,6 +18,7 @@ from . import roughness
 from .coupling import lopsided_along
 from .notes import ALLOWANCE, KINETIC, MISFIT, OUTSIDE, PEAK_WORK, VARIATION, WORK, Lookout
 from .schedule import Schedule
+from .work import misses_a_pulse
 
 # A change of energy, as a multiple of the kinetic energy that the run can account for.
 _DRIFT, _RUNAWAY = 0.02, 2.0
@@ -27,6 +29,8 @@ _ROUGH_POTENTIAL, _ROUGH_OBSERVABLE = 0.3, 0.05
 _FREQUENCY_ERROR = 0.01
 # The weight that may leave a table.
 _OFF_TABLE = 1e-4
+# Once an absorber has taken this weight, the energy of the rest need not be what it was.
+_LEFT = 1e-5
 # The energy is looked at this many times, and at the end.
 _LOOKS = 6
 
@@ -46,6 +50,9 @@ def verdict(
         doubt |= doubt_if(saves[OUTSIDE] > _OFF_TABLE, Doubt.OFF_TABLE)
     if SEAM in saves:
         doubt |= doubt_if(saves[SEAM].max() > 0, Doubt.SEAM)
+    if lookout.probes is not None and len(times.ts) > 1:
+        missed = misses_a_pulse(system, lookout.probes, times)
+        doubt |= doubt_if(missed, Doubt.FAST_DRIVE)
 
     status = jnp.asarray(run.status, jnp.int32)
     status = status_if((status == Status.OK) & ~_finite(saves), Status.NOT_FINITE, status)
@@ -92,6 +99,8 @@ def _energy_budget(
     K, classical = system.kinetic_energy(p.T), lookout.conserved == "classical energy"
     work, allowance = (_looks(saves[name]) if name in saves else 0 for name in (WORK, ALLOWANCE))
     work += _looks(saves[SUPPLIED]) if SUPPLIED in saves else 0
+    if ABSORBED in saves:
+        allowance += jnp.where(_looks(saves[ABSORBED]).sum((1, 2)) > _LEFT, jnp.inf, 0)
     drift = unexplained = jnp.abs(energy - work - energy[0])
     rounding = roughness.ROUNDING * jnp.finfo(K.dtype).eps * jnp.abs(energy[0])
     if lookout.costly:

@@ -72,6 +72,9 @@ def variables(solution: Any, swept: Collection[str]) -> dict[str, Variable]:
         found[name] = Variable(axes, values, {})
         if name in errors:
             found[_unused(f"{name}_standard_error", theirs)] = Variable(axes, errors[name], {})
+    if solution.absorbed is not None:
+        axes = "time", "dof", _unused("face", theirs)
+        found[_unused("absorbed", theirs)] = Variable(axes, solution.absorbed, {})
     return found
 
 

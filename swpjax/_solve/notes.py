@@ -15,6 +15,7 @@ from .._model.states.frame import Frame
 from .._model.states.grid_state import GridState
 from .._model.states.on_level import packet_of
 from .._model.states.state import State
+from .._model.systems.drives import Dipole
 from .._model.systems.system import System
 from .._numerics.composition import ORDERS
 from .._runtime import checks
@@ -58,10 +59,7 @@ class Lookout(NamedTuple):
             program
         )
         if system.drive is not None:
-            drive = stage(system._drive_energy, jnp.zeros(start.dimension), jnp.zeros(())).jaxpr
-            kinked |= not getattr(system.drive, "_smooth", False) and roughness.may_have_kinks(
-                drive
-            )
+            kinked |= _drive_may_have_kinks(system, start.dimension)
         # A user's own step may well add or remove energy, as a thermostat does.
         own = type(method).step.__module__.startswith("swpjax.")
         if system.drive is None:
@@ -160,6 +158,15 @@ def _has_callback(program: Jaxpr) -> bool:
 def calls_out(system: System, d: int) -> bool:
     """Whether the potential calls an outside program."""
     return _has_callback(stage(system._static_energy, jnp.zeros(d)).jaxpr)
+
+
+def _drive_may_have_kinks(system: System, d: int) -> bool:
+    """Whether it may have any in x. Those of a dipole's field, in t, do not count."""
+    if isinstance(drive := system.drive, Dipole):
+        drive, program = drive.dipole, stage(drive._moment, jnp.zeros(d))
+    else:
+        program = stage(system._drive_energy, jnp.zeros(d), jnp.zeros(()))
+    return not getattr(drive, "_smooth", False) and roughness.may_have_kinks(program.jaxpr)
 
 
 def probes(start: State) -> Float[Array, "points d"]:

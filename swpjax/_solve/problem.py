@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._methods.base import Method, Observables, Run
 from .._methods.packets.semiclassical import Semiclassical
+from .._methods.quantum.grid_wave import ABSORBED
 from .._methods.verdicts import Status, status_if
 from .._model.states.on_level import POPULATIONS, ByLevel
 from .._model.states.state import State, check_single
@@ -21,6 +22,7 @@ from .._runtime.plan import Plan
 from . import coupling, guards
 from .loop import Step, march
 from .notes import Lookout, Notes
+from .projections import check_states, projector
 from .schedule import Schedule, schedule
 from .solution import Solution
 
@@ -70,6 +72,8 @@ def pose(
     observables = {} if observables is None else observables
     checks.instance("observables", observables, Mapping, 'a dict, such as {"name": f}')
     for name, f in observables.items():
+        if isinstance(f, State):
+            check_states(f"observables[{name!r}]", f, packet)
         checks.instance(f"observables[{name!r}]", f, Callable, "a function f(x, p)")
         free = isinstance(name, str) and name not in _RESERVED and not name.startswith("_")
         checks.require("An observable's name", free, name, f"be text other than {_RESERVED}")
@@ -101,7 +105,8 @@ def run(problem: Problem) -> Solution:
     """Solve `problem`. Failures are reported in the status."""
     method, start, times = problem.method, problem.start, problem.schedule
     system, valid = problem.system, jnp.array(True)
-    observables = {name: _traced(name, f) for name, f in problem.observables.items()}
+    functions = {name: f for name, f in problem.observables.items() if not isinstance(f, State)}
+    observables = {name: _traced(name, f) for name, f in functions.items()}
     # A user's method may go on from a state of its own kind, of which nothing is known.
     if isinstance(start, State):
         d = start.dimension
@@ -112,7 +117,7 @@ def run(problem: Problem) -> Solution:
 
     system = system.at(times.ts[0])
     lookout = Lookout.of(method, system, start)
-    loop = functools.partial(_run_from, problem._replace(observables=observables), lookout)
+    loop = functools.partial(_run_from, problem, observables, lookout)
     result = method._run(system, start, loop, problem.plan)
     devices.check_fits(
         f"The history of {len(times.ts)} save times",
@@ -130,7 +135,7 @@ def run(problem: Problem) -> Solution:
     return Solution(
         times.ts,
         *(means[name] for name in STANDARD),
-        observables={name: means[name] for name in observables},
+        observables={name: means[name] for name in problem.observables},
         standard_error=errors,
         populations=_populations(result.saves),
         final=result.final if problem.keep_final else None,
@@ -139,12 +144,17 @@ def run(problem: Problem) -> Solution:
         status=status,
         doubt=jnp.where(status == Status.OK, doubt & ~int(problem.spared), 0),
         method=type(method).__name__,
+        absorbed=result.saves.get(ABSORBED),
     )
 
 
-def _run_from(problem: Problem, lookout: Lookout, system: System, state: PyTree) -> Run:
+def _run_from(
+    problem: Problem, observables: Observables, lookout: Lookout, system: System, state: PyTree
+) -> Run:
     """Take a working state through the time loop, with the guards' notes beside it."""
-    method, observables, record = problem.method, problem.observables, problem.record
+    method, record = problem.method, problem.record
+    targets = {name: x for name, x in problem.observables.items() if isinstance(x, State)}
+    project = projector(targets, method, system, state)
     first = method.export(system, state) if record else None
     unpack = None
 
@@ -164,7 +174,7 @@ def _run_from(problem: Problem, lookout: Lookout, system: System, state: PyTree)
         means = method.measure(now, state, observables)
         # One row for all the means costs the loop one write, however many there are.
         noted = lookout.at_save(system, state, notes, t, observables)
-        row, unpack = ravel_pytree({**means, **noted})
+        row, unpack = ravel_pytree({**means, **project(now, state), **noted})
         elapsed = t - problem.schedule.ts[0]
         return row, record and record(first, method.export(now, state), elapsed)
 

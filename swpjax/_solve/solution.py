@@ -38,6 +38,8 @@ class Solution(eqx.Module):
         ok: Whether the run succeeded. If not, do not use its numbers.
         status: A `Status`, as an integer.
         doubt: Zero, or the sum of the `Doubt` flags that say why the numbers may be inaccurate.
+        absorbed: For `Grid(absorb=)`, the probability that has left since `ts[0]` through the low
+            and the high face of each axis, `(T, d, 2)`.
         over: The values that a sweep ran over, by name.
     """
 
@@ -55,6 +57,7 @@ class Solution(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True, default=())
     _values: tuple[Array, ...] = ()
     doubt: Int[Array, "*sweep"] | None = None
+    absorbed: Float[Array, "*sweep T d 2"] | None = None
     populations: dict[str, Float[Array, "*sweep T levels"]] | None = None
 
     @property

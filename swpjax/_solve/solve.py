@@ -49,7 +49,8 @@ def solve(
         dt: The longest step. Each interval of `ts` is cut into equal steps. Only `Adaptive` can
             do without it.
         method: By default, `Semiclassical()`.
-        observables: Functions `f(x, p)` to average, by name. They may return arrays.
+        observables: Functions `f(x, p)` to average, by name. They may return arrays. A wave
+            function, or a stack of them, gives the population |⟨state|ψ⟩|² of each.
         save_states: Whether to keep the state at each time. A function keeps what it returns
             for the state, such as `lambda packet: packet.width`.
         throw: Whether a failed run raises. If not, it sets `ok` and `status`.

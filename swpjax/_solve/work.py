@@ -8,14 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._methods.base import Method
+from .._methods.quantum.grid import Grid
+from .._model.systems.drives import search_times
 from .._model.systems.system import System
 from .._numerics import composition
 from .roughness import ROUNDING
+from .schedule import Schedule
 
 # The drive is also looked at this far into each step, where no period of it keeps time with both.
 _WITHIN = 0.382
 # The relative error that a step may make in the drive's frequency, and the most radians in a step.
 _FREQUENCY_ERROR, _LONGEST_ANGLE = 0.01, 2.2
+# A spike of less than this share of the drive's range is let pass.
+_SPIKE = 1e-3
 
 
 class Work(NamedTuple):
@@ -29,6 +34,8 @@ class Work(NamedTuple):
 
 def drive_at(method: Method, system: System, state: PyTree, *times: Array) -> Array:
     """⟨W⟩ in `state` at each of these times, along a first axis."""
+    if isinstance(method, Grid):
+        return method._mean_drive(system, state, *times)
     if system.levels > 1:
         matrices = (functools.partial(system._drive_energy, t=t) for t in times)
         return jnp.stack([method._mean_of_matrix(system, state, W) for W in matrices])
@@ -63,6 +70,28 @@ def jump_at(method: Method, system: System, state: PyTree, t: Array) -> Array:
     blur = ROUNDING * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(t - system.time))
     before, after = drive_at(method, system, state, t - blur, t + blur)
     return jnp.abs(after - before)
+
+
+def misses_a_pulse(
+    system: System, points: Float[Array, "points d"], times: Schedule
+) -> Bool[Array, ""]:
+    """Whether the drive has a spike that is narrower than a step, and so could fall within one."""
+    ts = times.ts
+    centres = search_times(system.drive, ts[0], ts[-1])  # pyright: ignore[reportArgumentType]
+    h = times.dt * jnp.ones_like(centres) if times.dt.ndim == 0 else _step_at(times, centres)
+    at = lambda t: jax.vmap(system._drive_energy, (0, None))(points, t)
+    around = centres[None] + jnp.array([-1.5, -0.5, 0, 0.5, 1.5])[:, None] * h[None]
+    W = earlier, before, middle, after, later = jax.vmap(jax.vmap(at))(around)
+    # A jump lies between its neighbours, and a smooth peak has flanks that fall further.
+    spike = jnp.maximum(middle - jnp.maximum(before, after), jnp.minimum(before, after) - middle)
+    flanks = jnp.abs(before - earlier) + jnp.abs(later - after)
+    floor = _SPIKE * (jnp.nanmax(W, (0, 1)) - jnp.nanmin(W, (0, 1)))[None]
+    return jnp.any(spike > flanks + floor + ROUNDING * jnp.finfo(W.dtype).eps * jnp.abs(middle))
+
+
+def _step_at(times: Schedule, t: Float[Array, " times"]) -> Float[Array, " times"]:
+    direction = jnp.sign(times.ts[-1] - times.ts[0])
+    return times.dt[jnp.searchsorted(direction * times.ts, direction * t, method="scan_unrolled")]
 
 
 class Bending(NamedTuple):

@@ -108,6 +108,11 @@ def spectrum(
         origin: E₀, the energy that the axis counts from. For an absorption spectrum, that of the
             initial level.
     """
+    if getattr(system, "drive", None) is not None:
+        raise ValueError(
+            "system has a drive, so it has no fixed levels for a spectrum to show. Solve it to the "
+            "end of the pulse, and take the spectrum of `final` in the system without the drive."
+        )
     lineshape = checks.choice("lineshape", lineshape, ("gaussian", "lorentzian"))
     times = _evenly_spaced(ts)
     origin = checks.scalar("origin", origin)

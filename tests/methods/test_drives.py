@@ -53,6 +53,8 @@ METHODS = [
     slow(swp.Heller(4)),
     slow(swp.Egorov(4096, order=4)),
     slow(swp.Hagedorn(swp.basis.cube(4), 4)),
+    slow(swp.Grid([(-7, 7)], 192, 4)),
+    slow(swp.Adaptive(rtol=1e-12, atol=1e-13)),
 ]
 
 
@@ -75,8 +77,12 @@ def test_the_closed_form_forwards_backwards_and_in_two_parts(method):
 @pytest.mark.parametrize(("order", "steps"), [(2, 40), (4, 10), (6, 10), (8, 6)])
 @pytest.mark.parametrize(
     "kind",
-    [swp.Semiclassical, functools.partial(swp.Hagedorn, swp.basis.cube(4))],
-    ids=["packet", "basis"],
+    [
+        swp.Semiclassical,
+        functools.partial(swp.Hagedorn, swp.basis.cube(4)),
+        functools.partial(swp.Grid, [(-7, 7)], 192),
+    ],
+    ids=["packet", "basis", "grid"],
 )
 def test_the_order(kind, order, steps):
     dts, packet = 4 / (steps * np.array([1, 1.5, 2])), exact()[0]

@@ -31,7 +31,7 @@ class Adaptive(Method):
 
     This is the model of `Semiclassical(frame="fixed")`, by a solver that is not symplectic.
     `dt` is optional, and is the longest step if given. The steps also follow the errors of
-    derivatives, and do not pass over a barrier that is as wide as the packet.
+    derivatives, and do not pass over a barrier that is as wide as the packet, or over a pulse.
 
     Args:
         solver: An adaptive diffrax solver. By default, `diffrax.Tsit5()`.

@@ -1,20 +1,26 @@
-"""Looking at the potential between the points that a long step has tried.
+"""Looking at the potential and the drive between the points that a long step has tried.
 
-In free flight a solver's error is zero, so its steps grow until one clears a barrier unseen.
+In free flight a solver's error is zero, so its steps grow until one clears a barrier or a pulse.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._model.geometry.manifold import Parameters
 from ..._model.systems.system import System
+from ..._runtime import checks
 
 # The potential is sampled once in each width of the packet, in blocks of this many points.
 _BLOCK = 32
 # For a very narrow packet the points are further apart: an interval has no more blocks than this.
 _MOST_BLOCKS = 512
+# The drive is sampled in this many blocks in an interval, and at least one in a step.
+_TIME_BLOCKS = 32
 # The stages of a step that is at most this many widths long are close enough together.
 _SHORT = 2
 # Along a step the potential may leave its cubic by this share of its change.
@@ -54,6 +60,40 @@ def passes_over_something(
     def is_off(s: Array) -> Array:
         expected = _cubic(s, *V, *jnp.sum(DV * moves, 1))
         return jnp.abs(system.potential_energy(_cubic(s, *q, *moves)) - expected) > allowed
+
+    return _anywhere(is_off, blocks)
+
+
+def passes_over_a_pulse(
+    system: System,
+    hbar: Float[Array, ""],
+    y: Parameters,
+    h: Float[Array, ""],
+    share: Float[Array, ""],
+    places: Float[Array, " times"],
+    rtol: Float[Array, ""],
+) -> Bool[Array, ""]:
+    """The same for the drive, which is known to have pulses at these `places` along the step."""
+    # One point could lie where the drive vanishes, so the other is a little off the centre.
+    generic = checks.constant(np.random.default_rng(0).uniform(0.5, 1, len(y.q)))
+    points = jnp.stack([y.q, y.q + generic * jnp.sqrt(hbar / jnp.diag(y.B))])
+
+    def drive(s: Array) -> Float[Array, " 2"]:
+        W = jax.vmap(system._drive_energy, (0, None))(points, system.time + (s - 0.5) * h)
+        return jnp.stack([W[0], W[1] - W[0]])
+
+    ends = jnp.array([0.0, 1.0])
+    W, slopes = jax.jvp(jax.vmap(drive), (ends,), (jnp.ones(2),))
+    # The tolerance on the action lets a short enough step cross a jump.
+    allowed = _SMOOTH * (jnp.abs(W[1] - W[0]) + jnp.abs(slopes).sum(0)) + rtol * hbar / jnp.abs(h)
+    allowed += _ROUNDINGS * jnp.finfo(W.dtype).eps * jnp.abs(W).max()
+    is_off = lambda s: jnp.any(jnp.abs(drive(s) - _cubic(s, *W, *slopes)) > allowed)
+    known = jax.vmap(is_off)(jnp.clip(places, 0, 1)).any()
+    return known | _anywhere(is_off, jnp.ceil(share * _TIME_BLOCKS).astype(jnp.int32))
+
+
+def _anywhere(is_off: Callable[[Array], Array], blocks: Array) -> Bool[Array, ""]:
+    """Whether `is_off` holds at any of so many `blocks` of even points between 0 and 1."""
 
     def look(block: Array, found: Array) -> Array:
         points = block.astype(float) + (jnp.arange(_BLOCK, dtype=float) + 0.5) / _BLOCK

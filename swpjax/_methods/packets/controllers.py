@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .barriers import passes_over_something
+from .barriers import passes_over_a_pulse, passes_over_something
 
 # It is given errors that are already divided by their tolerances.
 _USUAL = diffrax.PIDController(rtol=0, atol=1)
@@ -46,9 +46,11 @@ class Searching(diffrax.AbstractAdaptiveStepSizeController):
             error = jnp.maximum(error, self.norm(flat(y_error[1]) / scale))
         flow, share = args[0], t1 - t0
         ends = flow.point(y0[0]), flow.point(y1_candidate[0])
-        missed = passes_over_something(
-            flow.system, flow.manifold.hbar, *ends, share * flow.duration, share, self.rtol
-        )
+        system, hbar, h = flow.system_at(t0 + share / 2), flow.manifold.hbar, share * flow.duration
+        missed = passes_over_something(system, hbar, *ends, h, share, self.rtol)
+        if flow.landmarks is not None:
+            places = (flow.landmarks - t0) / share
+            missed |= passes_over_a_pulse(system, hbar, ends[0], h, share, places, self.rtol)
         error, zero = jnp.where(missed | jnp.isnan(error), jnp.inf, error), jnp.zeros_like(error)
         return _USUAL.adapt_step_size(
             t0, t1, zero, zero, None, error, error_order, controller_state

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from ..._model.geometry.manifold import Manifold, Parameters
+from ..._model.systems.drives import landmarks
 from ..._model.systems.expectation import taylor
 from ..._model.systems.system import System
 from ..._numerics import linalg
@@ -44,12 +45,16 @@ class Flow(NamedTuple):
     origin: Parameters
     unit: Parameters
     level: Float[Array, ""]  # the potential at the start, whose turning of the phase is left out
+    landmarks: Float[Array, " times"] | None  # the values of s at which the drive has pulses
 
     def point(self, z: Parameters) -> Parameters:
         return jax.tree.map(lambda z, origin, unit: origin + unit * z, z, self.origin, self.unit)
 
-    def rate(self, z: Parameters) -> Parameters:
-        rate = self.manifold.vector_field(0.0, self.point(z), self.system)
+    def system_at(self, s: Float[Array, ""]) -> System:
+        return self.system._later((s - 0.5) * self.duration)
+
+    def rate(self, s: Float[Array, ""], z: Parameters) -> Parameters:
+        rate = self.manifold.vector_field(0.0, self.point(z), self.system_at(s))
         rate = rate._replace(phi=rate.phi + self.level)
         return jax.tree.map(lambda rate, unit: self.duration * rate / unit, rate, self.unit)
 
@@ -61,9 +66,9 @@ def advance(
     dt, level = jnp.asarray(dt, float), system.potential_energy(y.q)
     unit = _units(y, manifold.hbar, level * dt, _ROUNDINGS * jnp.finfo(dt.dtype).eps / solver.atol)
     origin = jax.tree.map(jnp.zeros_like, y)._replace(q=y.q, phi=y.phi, delta=y.delta)
-    # A rule for derivatives sees only its arguments, so what the potential closes over must be one.
-    system = eqx.tree_at(lambda s: s.potential, system, Program.of(system.potential_energy, y.q))
-    flow = Flow(manifold, system, dt, *lax.stop_gradient((origin, unit, level)))
+    pulses = None if system.time is None else (landmarks(system.drive) - system.time) / dt + 0.5
+    fixed = lax.stop_gradient((origin, unit, level, pulses))
+    flow = Flow(manifold, _as_programs(system, y.q), dt, *fixed)
     start = jax.tree.map(lambda y, origin, unit: (y - origin) / unit, y, flow.origin, flow.unit)
     numbers, rest = eqx.partition(solver, eqx.is_inexact_array)
 
@@ -92,6 +97,14 @@ def advance(
     z, solved = solve(flow, start, jnp.where(skip, 0.0, 1.0), numbers)
     y = flow.point(z)
     return y._replace(phi=y.phi - flow.level * dt), solved
+
+
+def _as_programs(system: System, q: Float[Array, " d"]) -> System:
+    """A rule for derivatives sees only its arguments, so what V and W close over must be one."""
+    system = eqx.tree_at(lambda s: s.potential, system, Program.of(system._static_energy, q))
+    if system.time is None:
+        return system
+    return eqx.tree_at(lambda s: s.drive, system, Program.of(system._drive_energy, q, system.time))
 
 
 def _units(y: Parameters, hbar: Array, action: Array, rounding: Any) -> Parameters:
@@ -179,9 +192,9 @@ def _last(solution: diffrax.Solution) -> Any:
 def _field(s: Any, state: tuple[Parameters, Any], args: tuple[Flow, Any]) -> Any:
     (z, probe), (flow, nudge) = state, args
     if probe is None:
-        return flow.rate(z), None
+        return flow.rate(s, z), None
     varied, fixed = eqx.partition(flow, jax.tree.map(lambda _, x: x is not None, flow, nudge))
-    rate_of = lambda varied, z: eqx.combine(varied, fixed).rate(z)
+    rate_of = lambda varied, z: eqx.combine(varied, fixed).rate(s, z)
     rate, change = jax.jvp(rate_of, (varied, z), (nudge, probe))
     # A derivative that does not exist is for the user to find, and must not stop the run.
     return rate, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), change)

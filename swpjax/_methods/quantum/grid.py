@@ -1,48 +1,32 @@
 """The Schrödinger equation on a grid."""
 
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._model.states.frame import Framed
-from ..._model.states.grid_state import (
-    EDGE,
-    Bounds,
-    GridState,
-    axes,
-    cell_volume,
-    mesh,
-    nearest_image,
-    on_seam,
-    wave_numbers,
-)
+from ..._model.states.grid_state import Bounds, GridState, mesh
+from ..._model.states.state import State
+from ..._model.systems.drives import Dipole
 from ..._model.systems.system import System
 from ..._numerics import composition
 from ..._numerics.linalg import abs2
 from ..._runtime import checks, devices
-from ..._runtime.transforms import depends_on
-from ..base import SEAM, Method, Observables
-from ..verdicts import Status, status_if
+from ..base import Method, Observables
+from ..verdicts import Code, Doubt, Status, doubt_if
+from .grid_absorber import Layers, Losses, Widths, check_widths
+from .grid_box import Box, on_mesh
+from .grid_wave import SEAM_WEIGHT, Wave, drive_on_mesh, mean_drive, means
 
-# With this probability in the edge on either side of a seam, the mean position is in doubt.
-_SEAM_WEIGHT = 1e-4
-
-
-class Wave(NamedTuple):
-    psi: Complex[Array, "..."]
-    status: Int[Array, ""]  # the first edge that the state reached
-    V: Float[Array, "..."]
-    T: Float[Array, "..."]  # in the order of the FFT
-    ceiling: Float[Array, ""]  # far above any energy that the state can reach
-    hbar: Float[Array, ""]
-    periodic: Bool[Array, " d"]
+Step = Callable[[System, Wave], Wave]
 
 
 class Grid(Method):
@@ -53,13 +37,16 @@ class Grid(Method):
     An observable must depend on the position alone or on the momentum alone.
 
     Args:
-        bounds: `[(low, high), ...]`, one pair for each of up to three coordinates.
+        bounds: `[(low, high), ...]`, one pair for each coordinate.
         points: The number of points, for all axes or for each. Products of small primes are fast.
         order: 2, 4, 6 or 8.
         periodic: Whether a state may leave on one side and enter on the other, for all axes or
             for each. By default it may along an axis where the potential varies and has the box
             as a period. Positions are then taken within the box.
         tolerance: The probability that may lie in the outer 1/64 of either range.
+        absorb: The width of a layer inside each face that absorbs what enters it: one number, one
+            for each axis, or a pair (low, high) for each. Zero is no layer. `Solution.absorbed`
+            holds what has left, and the means are those of what remains.
     """
 
     _conserves: ClassVar = "energy"
@@ -69,28 +56,32 @@ class Grid(Method):
     order: int = eqx.field(static=True)
     periodic: tuple[bool, ...] | None = eqx.field(static=True)
     tolerance: float
+    absorb: Widths | None = eqx.field(static=True)
 
     def __init__(
         self,
-        bounds: Any,
-        points: Any,
+        bounds: ArrayLike | Sequence[Sequence[float]] | Sequence[float],
+        points: ArrayLike | Sequence[int],
         order: int = 2,
-        periodic: Any = None,
+        periodic: bool | Sequence[bool] | None = None,
         tolerance: float = 1e-6,
+        *,
+        absorb: ArrayLike | Sequence[float] | Sequence[Sequence[float]] | None = None,
     ) -> None:
         box = np.atleast_2d(checks.finite("bounds", bounds))
-        pairs = box.ndim == 2 and box.shape[1] == 2 and len(box) <= 3
-        checks.require("bounds", pairs, bounds, "be a list of one to three pairs (low, high)")
+        pairs = box.ndim == 2 and box.shape[1] == 2 and len(box) > 0
+        checks.require("bounds", pairs, bounds, "be a list of pairs (low, high)")
         checks.require("bounds", box[:, 0] < box[:, 1], box, "have low < high")
         self.bounds = tuple((low, high) for low, high in box.tolist())
-        sizes = _per_axis("points", points, len(box))
+        sizes = checks.per_axis("points", points, len(box))
         self.points = tuple(checks.integer("points", n, least=4) for n in sizes)
         self.order = checks.choice("order", order, composition.ORDERS)
         self.periodic = None
         if periodic is not None:
-            flags = _per_axis("periodic", periodic, len(box))
+            flags = checks.per_axis("periodic", periodic, len(box))
             self.periodic = tuple(checks.choice("periodic", x, (False, True)) for x in flags)
         self.tolerance = float(checks.positive("tolerance", tolerance))
+        self.absorb = check_widths(absorb, Box(self.bounds, self.points), self.periodic)
         # ψ, its transform and their copies, V, T, and a phase factor for each flow of a step.
         arrays = 8 + 2 * composition.stages(self.order)
         devices.check_fits(
@@ -99,109 +90,101 @@ class Grid(Method):
             "Use fewer points, or Egorov.",
         )
 
+    @property
+    def _box(self) -> Box:
+        return Box(self.bounds, self.points)
+
+    @property
+    def _layered(self) -> Bool[np.ndarray, "d 2"]:
+        return np.array(self.absorb or np.zeros_like(self.bounds)) > 0
+
     def _with_points(self, points: tuple[int, ...]) -> "Grid":
         """The same box with these points, and with edges that are watched at least as usual."""
-        return Grid(
-            self.bounds, points, self.order, self.periodic, min(self.tolerance, _SEAM_WEIGHT)
-        )
+        tolerance = min(self.tolerance, SEAM_WEIGHT)
+        return Grid(self.bounds, points, self.order, self.periodic, tolerance, absorb=self.absorb)
 
-    def _positions(self) -> Float[Array, "... d"]:
-        return mesh(axes(self.bounds, self.points))
-
-    def _momenta(self, hbar: Float[Array, ""]) -> Float[Array, "... d"]:
-        return hbar * mesh(wave_numbers(self.bounds, self.points))
-
-    def init(self, system: System, start: Any) -> Wave:
+    def init(self, system: System, start: State) -> Wave:
         wanted = "a WavePacket, a Superposition, or the final state of a Grid run"
         checks.instance("packet", start, Framed | GridState, wanted)
-        d = start.dimension
-        checks.require("bounds", len(self.bounds) == d, self.bounds, f"have {d} pairs, like q")
-        x, periodic = self._positions(), self._periodic(system)
-        if isinstance(start, GridState):
-            if (start.bounds, start.values.shape) != (self.bounds, self.points):
-                raise ValueError(
-                    f"packet is on a grid with bounds {start.bounds} and {start.values.shape} "
-                    f"points, so Grid must be too, but it has {self.bounds} and {self.points}."
-                )
-            psi, status = start.values, jnp.int32(Status.OK)
-        else:
-            psi, status = self._sample(start, x, periodic)
-        V = _on_mesh(system.potential_energy, x)
-        T = system.kinetic_energy(jnp.moveaxis(self._momenta(start.hbar), -1, 0))
+        box, d = self._box, start.dimension
+        checks.require("bounds", box.d == d, self.bounds, f"have {d} pairs, like q")
+        periodic = self._periodic(system)
+        psi = self._values("packet", start, periodic)
+        status = box.holds(start, psi, periodic) if isinstance(start, Framed) else Status.OK
+        V = on_mesh(system._static_energy, box.positions())
+        T = system.kinetic_energy(jnp.moveaxis(mesh(box.momenta(start.hbar)), -1, 0))
         # The specks of ψ that the step leaves inside a wall such as r⁻¹² would dominate ⟨V⟩.
         occupied = abs2(psi) > 1e-10 * abs2(psi).max()
         ceiling = lax.stop_gradient(jnp.where(occupied, V, V.min()).max() + 100 * T.max())
-        return self._watch(
-            Wave(psi, status, V, T, ceiling, start.hbar, periodic), jnp.fft.fftn(psi)
-        )
+        drive, losses = system.drive, self.absorb and Losses.none(d)
+        dipole = on_mesh(drive._moment, box.positions()) if isinstance(drive, Dipole) else None
+        wave = Wave(psi, jnp.int32(status), V, T, ceiling, start.hbar, periodic, dipole, losses)
+        return self._watch(wave, box.fft(psi))
 
-    def _sample(self, start: Framed, x: Array, periodic: Array) -> tuple[Array, Array]:
-        """ψ on the grid, and a failure if its centre is out of range, unseen by any edge."""
-        low, high = np.array(self.bounds).T
-        psi = nearest_image(start, x, self.bounds, periodic)
-        outside = ~periodic & ((start.q < low) | (start.q > high))
-        aliased = jnp.abs(start.p) > jnp.pi * start.hbar * (np.array(self.points) / (high - low))
-        # A packet that falls between the points shows as a wrong norm.
-        norm = abs2(psi).sum() * cell_volume(self.bounds, self.points)
-        missed = jnp.abs(norm / start._norm_squared() - 1) > 0.5
-        status = status_if(aliased.any() | missed, Status.MOMENTUM_EDGE)
-        return psi, status_if(outside.any(), Status.BOX_EDGE, status)
-
-    def _across_seam(self, wave: Wave, density: Float[Array, "..."]) -> Float[Array, ""]:
-        """By how much the weight on both sides of a periodic box's seam is over the limit."""
-        weight = jnp.where(wave.periodic, on_seam(density), 0).max() * cell_volume(
-            self.bounds, self.points
-        )
-        return lax.stop_gradient(weight - _SEAM_WEIGHT)
+    def _values(self, name: str, state: State, periodic: Array) -> Complex[Array, "..."]:
+        if not isinstance(state, GridState):
+            return self._box.sample(state, periodic)
+        if (state.bounds, state.values.shape) != self._box:
+            raise ValueError(
+                f"{name} is on a grid with bounds {state.bounds} and {state.values.shape} "
+                f"points, so Grid must be too, but it has {self.bounds} and {self.points}."
+            )
+        return state.values
 
     def _periodic(self, system: System) -> Bool[Array, " d"]:
         if self.periodic is not None:
             return jnp.array(self.periodic)
-        low, high = np.array(self.bounds).T
-        x = np.random.default_rng(0).uniform(low, high, (64, len(low)))
-        # For each axis: no shift, a whole period, and an irrational part of one.
-        shifts = np.multiply.outer([0, 1, 0.5**0.5], np.diag(high - low))
-        V = lax.stop_gradient(
-            _on_mesh(system.potential_energy, jnp.asarray(x + shifts[:, :, None]))
-        )
-        mismatch, variation = jnp.abs(V[1:] - V[:1]).max(-1)
-        return (mismatch < 1e-4 * variation) & (variation > 0)
+        repeats, varies = self._box.repeats(system._static_energy)
+        if isinstance(system.drive, Dipole):
+            repeats &= self._box.repeats(system.drive._moment)[0]
+        return repeats & varies & ~self._layered.any(1)
 
     def _watch(self, wave: Wave, transform: Complex[Array, "..."]) -> Wave:
         """Note whether ψ or its transform has reached an edge."""
-        psi, transform = lax.stop_gradient((wave.psi, transform))
-        box, momentum = 0.0, 0.0
-        for axis, n in enumerate(self.points):
-            edge = math.ceil(n * EDGE)
-            weight = lambda x, a, b, axis=axis: abs2(lax.slice_in_dim(x, a, b, axis=axis)).sum()
-            ends = weight(psi, 0, edge) + weight(psi, n - edge, n)
-            box += jnp.where(wave.periodic[axis], 0, ends)
-            momentum += weight(transform, (n + 1) // 2 - edge, (n + 1) // 2 + edge)
-        limit = self.tolerance / cell_volume(self.bounds, self.points)
-        status = status_if(momentum > limit * math.prod(self.points), Status.MOMENTUM_EDGE)
-        status = status_if(box > limit, Status.BOX_EDGE, status)
+        closed = ~wave.periodic[:, None] & ~self._layered
+        status = self._box.edges(wave.psi, transform, closed, self.tolerance)
         return wave._replace(status=jnp.where(wave.status == Status.OK, status, wave.status))
 
-    def _stepper(
-        self, system: System, state: Wave, dt: Float[Array, ""]
-    ) -> Callable[[System, Wave], Wave]:
-        kicks, drifts = (
-            jnp.exp(-1j * jnp.tensordot(h / state.hbar, energy, axes=0))
-            for h, energy in zip(
-                composition.durations(self.order, dt), (state.V, state.T), strict=True
-            )
-        )
-
-        def kick(pair: tuple[Array, Array], factor: Array) -> tuple[Array, Array]:
-            return factor * pair[0], pair[1]
+    def _splitting(self, system: System, state: Wave, dt: Array) -> Callable[..., tuple]:
+        """A step without the layers, which gives ψ and the last transform on the way."""
+        box, (kicks, drifts) = self._box, composition.durations(self.order, dt)
+        phases = lambda h, energy: jnp.exp(-1j * jnp.tensordot(h / state.hbar, energy, axes=0))
+        moments = jnp.append(-dt / 2, composition.moments(drifts, dt))
+        kicks = phases(kicks, state.V) if system.time is None else (kicks, moments)
+        drifts = phases(drifts, state.T)
 
         def drift(pair: tuple[Array, Array], factor: Array) -> tuple[Array, Array]:
-            transform = factor * jnp.fft.fftn(pair[0])
-            return jnp.fft.ifftn(transform), transform
+            transform = factor * box.fft(pair[0])
+            return box.ifft(transform), transform
+
+        def advance(system: System, psi: Array) -> tuple[Array, Array]:
+            def kick(pair: tuple[Array, Array], stage: Array) -> tuple[Array, Array]:
+                if system.time is not None:
+                    W = drive_on_mesh(box, system, state, system.time + stage[1])
+                    stage = phases(stage[0], state.V + W)
+                return stage * pair[0], pair[1]
+
+            return composition.compose(kick, drift, (psi, psi), kicks, drifts)
+
+        return advance
+
+    def _stepper(self, system: System, state: Wave, dt: Float[Array, ""]) -> Step:
+        advance = self._splitting(system, state, dt)
+        layers = self.absorb and Layers.of(self._box, self.absorb, system, state.hbar, dt)
 
         def step(system: System, wave: Wave) -> Wave:
-            psi, transform = composition.compose(kick, drift, (wave.psi, wave.psi), kicks, drifts)
-            return self._watch(wave._replace(psi=psi), transform)
+            if system.time is not None and wave.dipole is None and self.periodic is None:
+                # Only now can it be seen whether the drive has the period too.
+                drive = lambda x: system._drive_energy(x, system.time)  # pyright: ignore
+                wave = wave._replace(periodic=wave.periodic & self._box.repeats(drive, 4)[0])
+            if not layers or wave.losses is None:
+                psi, transform = advance(system, wave.psi)
+                return self._watch(wave._replace(psi=psi), transform)
+            psi, early = layers.damp(wave.psi, 1)
+            psi, transform = advance(system, psi)
+            psi, late = layers.damp(psi, -1)
+            losses = layers.add(wave.losses, early + late, psi, transform, dt)
+            return self._watch(wave._replace(psi=psi, losses=losses), transform)
 
         return step
 
@@ -209,42 +192,22 @@ class Grid(Method):
         return self._stepper(system, state, jnp.asarray(dt, float))(system, state)
 
     def measure(self, system: System, state: Wave, observables: Observables) -> dict[str, Array]:
-        x, p = self._positions(), self._momenta(state.hbar)
-        in_x, in_p = abs2(state.psi), abs2(jnp.fft.fftn(state.psi))
-        mean = lambda density, values: jnp.tensordot(density, values, density.ndim) / density.sum()
-        saves = {
-            "position": mean(in_x, x),
-            "momentum": mean(in_p, p),
-            "energy": mean(in_x, jnp.minimum(state.V, state.ceiling)) + mean(in_p, state.T),
-            SEAM: self._across_seam(state, in_x),
-        }
-        zero = jnp.zeros(len(self.points))
-        for name, f in observables.items():
-            if not depends_on(f, 1, zero, zero):
-                saves[name] = mean(in_x, _on_mesh(lambda x, f=f: f(x, zero), x))
-            elif not depends_on(f, 0, zero, zero):
-                saves[name] = mean(in_p, _on_mesh(lambda p, f=f: f(zero, p), p))
-            else:
-                raise ValueError(
-                    f"observables[{name!r}] uses both x and p, but Grid takes functions of the "
-                    "position alone or of the momentum alone. Split it, or use Egorov."
-                )
-        return saves
+        return means(self._box, system, state, observables)
+
+    def _mean_drive(self, system: System, state: Wave, *times: Array) -> Float[Array, " times"]:
+        return mean_drive(self._box, system, state, *times)
+
+    def _projector(self, name: str, bras: State, state: Wave) -> Callable[[Wave], Array]:
+        """The overlaps with a row of states, which are put on the grid only once."""
+        rows = jax.vmap(lambda bra: self._values(name, bra, state.periodic))(bras).conj()
+        return lambda wave: jnp.tensordot(rows, wave.psi, wave.psi.ndim) * self._box.cell
 
     def export(self, system: System, state: Wave) -> GridState:
         return GridState(state.psi, state.hbar, self.bounds)
 
     def status(self, system: System, state: Wave) -> Int[Array, ""]:
         # A step sees the momenta before its last kick, so the final ones are still unchecked.
-        return self._watch(state, jnp.fft.fftn(state.psi)).status
+        return self._watch(state, self._box.fft(state.psi)).status
 
-
-def _per_axis(name: str, value: Any, d: int) -> list[Any]:
-    values = [value] * d if np.ndim(value) == 0 else list(value)
-    checks.require(name, len(values) == d, value, f"be one value, or {d} to match bounds")
-    return values
-
-
-def _on_mesh(f: Callable[[Array], Array], x: Float[Array, "... d"]) -> Float[Array, "..."]:
-    values = jax.vmap(f)(x.reshape(-1, x.shape[-1]))
-    return values.reshape(*x.shape[:-1], *values.shape[1:])
+    def _doubt(self, system: System, state: Wave) -> Code:
+        return doubt_if(state.losses is not None and state.losses.too_large(), Doubt.ABSORBER)

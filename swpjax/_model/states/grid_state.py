@@ -1,12 +1,13 @@
 """A wave function on a regular grid."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._runtime import checks
@@ -18,6 +19,8 @@ Bounds = tuple[tuple[float, float], ...]
 
 # The edge is this fraction of the box, and of the momentum range, at each end of each axis.
 EDGE = 1 / 64
+# XLA transforms this many axes at once.
+_FFT_AXES = 3
 
 
 def axes(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
@@ -38,6 +41,13 @@ def wave_numbers(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " 
 
 def mesh(axes: list[Float[Array, " n"]]) -> Float[Array, "... d"]:
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def fourier(transform: Callable[..., Array], values: Array, d: int) -> Complex[Array, "..."]:
+    """`jnp.fft.fftn` or its inverse, over the last `d` axes."""
+    for stop in range(0, -d, -_FFT_AXES):
+        values = transform(values, axes=tuple(range(max(stop - _FFT_AXES, -d), stop)))
+    return values
 
 
 def cell_volume(bounds: Bounds, shape: tuple[int, ...]) -> float:
@@ -88,12 +98,12 @@ class GridState(WaveFunction):
         return mesh(axes(self.bounds, self.values.shape[-self.dimension :]))
 
     @precise
-    def __call__(self, x: Any) -> Complex[Array, "..."]:
+    def __call__(self, x: ArrayLike) -> Complex[Array, "..."]:
         """ψ at points `x` of shape `(..., d)`; zero outside the box."""
         check_single("The state to evaluate", self)
         x = checks.points("x", x, self.dimension)
         flat = x.reshape(-1, self.dimension).T
-        series = jnp.fft.fftn(self.values, norm="forward")
+        series = fourier(jnp.fft.fftn, self.values, self.dimension) / self.values.size
         for j, k in enumerate(wave_numbers(self.bounds, self.values.shape)):
             low, high = self.bounds[j]
             waves = jnp.exp(1j * jnp.outer(flat[j] - low, k))

@@ -1,0 +1,78 @@
+"""Observables that are wave functions, and give |⟨state|ψ⟩|²."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PyTree
+
+from .._methods.base import Method
+from .._methods.quantum.grid import Grid
+from .._model.states.overlap import of_packets, overlap
+from .._model.states.packet import WavePacket
+from .._model.states.state import State, WaveFunction
+from .._model.states.superposition import Superposition
+from .._model.systems.system import System
+from .._numerics.linalg import abs2
+from .._runtime import checks
+
+_SAME_HBAR = 1e-6
+
+
+def check_states(name: str, states: State, start: object) -> None:
+    wanted = "a function f(x, p), or a wave function or a stack of them"
+    checks.instance(name, states, WaveFunction, wanted)
+    if isinstance(start, State):
+        d, theirs = start.dimension, states.dimension
+        checks.require(
+            f"The dimension of {name}", theirs == d, theirs, f"be {d}, like the packet's"
+        )
+    if isinstance(start, WaveFunction) and not any(
+        map(checks.is_traced, (states.hbar, start.hbar))
+    ):
+        same = np.isclose(states.hbar, start.hbar, rtol=_SAME_HBAR, atol=0)
+        checks.require(f"The hbar of {name}", same, states.hbar, "equal the packet's")
+
+
+def projector(
+    targets: Mapping[str, WaveFunction], method: Method, system: System, first: PyTree
+) -> Callable[[System, PyTree], dict[str, Array]]:
+    """The populations of the `targets` by name, as a function of the working state."""
+    parts = {name: _populations(name, x, method, system, first) for name, x in targets.items()}
+    return lambda system, state: {name: part(system, state) for name, part in parts.items()}
+
+
+def _populations(
+    name: str, states: WaveFunction, method: Method, system: System, first: PyTree
+) -> Callable[[System, PyTree], Float[Array, "..."]]:
+    label, start = f"observables[{name!r}]", method.export(system, first)
+    if method._sampled or not isinstance(start, WaveFunction):
+        raise TypeError(
+            f"{label} is a state to project on, but this run of {type(method).__name__} holds no "
+            "single wave function as it goes. Start from a packet, and use Semiclassical, Heller, "
+            "Hagedorn, Adaptive or Grid. After HermanKluk, take overlap(state, run.final)."
+        )
+    shape = states.batch_shape
+    bras = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), states)
+    # A value of ħ that a sweep or a fit has set could not be refused.
+    valid = jnp.where(jnp.isclose(bras.hbar, start.hbar, rtol=_SAME_HBAR, atol=0), 1, jnp.nan)
+    on_grid = method._projector(label, bras, first) if isinstance(method, Grid) else None
+
+    def populations(system: System, state: PyTree) -> Array:
+        ket = method.export(system, state)
+        overlaps = on_grid(state) if on_grid else jax.vmap(_overlap, (0, None))(bras, ket)
+        return (valid * abs2(overlaps)).reshape(shape)
+
+    return populations
+
+
+def _overlap(a: WaveFunction, b: WaveFunction) -> Complex[Array, ""]:
+    """⟨a|b⟩ or its conjugate, also where a packet's n is traced, as it is in the time loop."""
+    a, b = (b, a) if isinstance(a, WavePacket) else (a, b)
+    if not (isinstance(a, Superposition) and isinstance(b, WavePacket)):
+        return overlap(a, b)
+    frame = {name: getattr(a, name) for name in ("q", "p", "Q", "P", "S", "arg_det_Q")}
+    term = lambda n: of_packets(b._with(n=n, **frame), b, b.dimension)
+    return a.coefficients.conj() @ jax.vmap(term)(jnp.asarray(a.basis.indices, b.n.dtype))
