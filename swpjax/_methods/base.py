@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._model.systems.system import System
-from .._runtime.devices import size_of
+from .._runtime.devices import Layout, size_of
 from .._runtime.plan import Plan
 from .verdicts import Code, Status
 
@@ -129,6 +129,10 @@ class Method(eqx.Module):
     def _run(self, system: System, start: Any, march: March, plan: Plan) -> Run:
         """The whole run, given the time loop `march`, which a method may call on parts."""
         return march(system, self.init(system, start))
+
+    def _layout(self, start: Any, plan: Plan) -> Layout | None:
+        """The parts that `_run` takes through the time loop, if there are several."""
+        return None
 
     def _footprint(self, system: System, start: Any) -> int:
         """The bytes of state that a run steps, which set how many runs a sweep takes at once."""

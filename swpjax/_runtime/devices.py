@@ -51,6 +51,14 @@ def count(team: Team | None) -> int:
     return 1 if team is None or jax.sharding.get_abstract_mesh().manual_axes else team.size
 
 
+def can_call_host() -> bool:
+    """Whether a program may ask Python how to go on: with one process, and a CPU backend."""
+    try:
+        return bool(jax.local_devices(backend="cpu")) and jax.process_count() == 1
+    except RuntimeError:
+        return False
+
+
 class Layout(NamedTuple):
     """Equal shares of some items for the devices, each taken in tiles of equal width."""
 

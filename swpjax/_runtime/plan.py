@@ -5,6 +5,7 @@ here changes a number by more than rounding.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Literal, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, Int, PyTree
 
 from . import checks, devices
 from .devices import Layout, Team
+from .pacing import Pace
 from .transforms import tracing
 from .tuning import tuning
 
@@ -35,6 +37,8 @@ _LANES, _FEWEST_IN_TILE, _FEWEST_ON_DEVICE = 64, 16, 8
 _LARGEST_IN_LANES = 2**14
 # XLA holds a result in about this many copies while it rearranges it.
 _RESULT_COPIES = 3
+# A run that may take this many seconds goes in bursts. These end between tiles if a tile is brief.
+_LONG, _BRIEF = 2.0, 0.2
 
 
 class Loop(NamedTuple):
@@ -58,7 +62,11 @@ class Chunking(NamedTuple):
     in_lanes: bool  # whether the members of a tile go on the last axis
 
 
-@jax.tree_util.register_static
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["pace"],
+    meta_fields=["loop", "transformed", "loop_for_derivatives", "team"],
+)
 @dataclasses.dataclass(frozen=True)
 class Plan:
     loop: Loop  # for a run that is not differentiated
@@ -67,6 +75,7 @@ class Plan:
     transformed: bool
     loop_for_derivatives: Loop | None
     team: Team | None = None
+    pace: Pace | None = None  # for a long run, which goes in bursts
 
     @classmethod
     def of(cls, steps: Int[Array | np.ndarray, " saves"], *, pauses: bool, sampled: bool) -> "Plan":
@@ -89,6 +98,9 @@ class Plan:
     def across_devices(self, inputs: PyTree) -> "Plan":
         """This plan, for a run that spreads its work over the devices that `inputs` allow."""
         return dataclasses.replace(self, team=devices.team_for(inputs))
+
+    def paced_in(self, unit: Literal["steps", "tiles"]) -> Pace | None:
+        return self.pace if self.pace and self.pace.unit == unit else None
 
     def strips(self, count: int, size: int, numbers: int) -> tuple[int, Layout]:
         """The length and the layout of the strips of `count` replicates of `size` samples.
@@ -126,6 +138,19 @@ def _in_fixed_legs(steps: Int[np.ndarray, " intervals"]) -> Loop:
     """Legs as long as the mean interval, so that idle steps at most double the work."""
     room = max(1, math.ceil(int(steps.sum()) / max(1, len(steps))))
     return Loop("fixed", room, int(np.sum(-(-steps // room))))
+
+
+def is_long(work: float) -> bool:
+    """Whether a run of this much work, as `cost.py` counts it, should go in bursts.
+
+    Those take a program of their own, which calls the host and so is not cached on disk.
+    """
+    return work > _LONG * tuning().speed and devices.can_call_host()
+
+
+def unit_of_bursts(work: float, tiles: int) -> Literal["steps", "tiles"]:
+    """What the bursts of a long run are counted in, if each device takes `tiles` in turn."""
+    return "tiles" if work < tiles * _BRIEF * tuning().speed else "steps"
 
 
 def block_length(operations: int) -> int:

@@ -12,6 +12,7 @@ from jax.extend.core import find_top_trace
 from jaxtyping import Array, Bool
 
 from .checks import real_dtype
+from .cost import Cost, cost_of
 from .watch import Watch
 
 P = ParamSpec("P")
@@ -76,6 +77,7 @@ class _Static:
         self.others = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in others]
         self.watch = Watch([structure, *self.others])
         self.was_traced = False
+        self.costs: dict[tuple[tuple[int, ...], ...], Cost] = {}  # by the shapes of the arrays
 
     def arguments(self, arrays: list[Array]) -> tuple[Any, ...]:
         traced = map(_in_default_precision, arrays)
@@ -108,6 +110,18 @@ class compiled(Generic[T]):
 
     def __call__(self, *args: Any) -> T:
         return self._apply(self._nested if tracing() else self._outermost, args)
+
+    def unless(self, too_dear: Callable[[Cost], bool], *args: Any) -> T | Cost:
+        """The result of a call outside any transformation, or its cost if that is `too_dear`."""
+
+        def program(static: _Static, arrays: list[Any]) -> Any:
+            shapes = tuple([getattr(x, "shape", ()) for x in arrays])
+            if shapes not in static.costs:  # the call itself then finds this trace
+                static.costs[shapes] = cost_of(self._outermost.trace(static, arrays).jaxpr.jaxpr)
+            cost = static.costs[shapes]
+            return cost if too_dear(cost) else self._outermost(static, arrays)
+
+        return self._apply(program, args)
 
     def shapes(self, *args: Any) -> T:
         """The shapes and dtypes of the result, without compiling."""

@@ -14,12 +14,13 @@ class Tuning(NamedTuple):
     fold: int  # slices added elementwise before a sum
     chunk: float  # bytes of state times steps in one call: a second or so of work
     straight: bool  # whether the host must drive every branch and every loop of unknown length
+    speed: float  # the work, as `cost.py` counts it, that takes a second or so
 
 
 # A CPU wants a tile that stays in its cache, and XLA's CPU reductions are slow, so sums are
 # mostly done as elementwise additions. An accelerator wants one large tile and few launches.
-CPU = Tuning(tile=2**13, fold=8, chunk=1e10, straight=False)
-ACCELERATOR = Tuning(tile=2**26, fold=1, chunk=1e12, straight=True)
+CPU = Tuning(tile=2**13, fold=8, chunk=1e10, straight=False, speed=4e9)
+ACCELERATOR = Tuning(tile=2**26, fold=1, chunk=1e12, straight=True, speed=2e11)
 
 # As one of JAX's own contexts, this is part of the key of every `jit` cache, the user's too.
 _platform = jax.make_user_context(None)

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._runtime.control import select
+from .._runtime.pacing import Pace, scan_in_bursts
 from .._runtime.plan import Loop, Plan, block_length, without_branches
 from .._runtime.staging import Staged, alike, equations, stage, two_ways
 from .schedule import Schedule
@@ -38,12 +39,15 @@ def march(
     `stepper(h)` is the function that takes a step of length h.
     """
     state = alike(state, times)
-    if not plan.transformed and plan.loop.kind == "counted":
+    pace = plan.paced_in("steps")
+    if not (plan.transformed or pace) and plan.loop.kind == "counted":
         return _counted(stepper, save, state, times)
 
     # Traced once, the physics serves both the plain loop and the one for derivatives.
     state, stepper, operations = _staged(stepper, state, jnp.zeros_like(times.ts[0]))
     save = stage(save, state, times.ts[0])
+    if pace:
+        return _in_bursts(stepper, save, state, times, pace)
     block = block_length(operations + sum(1 for _ in equations(save.jaxpr)))
     plain = functools.partial(_run, plan.loop, block, False)
     if not plan.transformed:
@@ -126,6 +130,20 @@ def _counted(
         return state, save(state, leg.end)
 
     return lax.scan(run_leg, state, _intervals(times))
+
+
+def _in_bursts(
+    stepper: Callable[[Time], Step], save: Staged, state: PyTree, times: Schedule, pace: Pace
+) -> tuple[PyTree, PyTree]:
+    """The counted loop, which here can pause after any step."""
+    for_leg = _leg_stepper(stepper, times.dt)
+
+    def run_part(state: PyTree, leg: Leg, start: Array, stop: Array) -> tuple[PyTree, PyTree]:
+        step = for_leg(leg)
+        state = lax.fori_loop(start, stop, lambda i, state: step(state, leg.left - i), state)
+        return state, save(state, leg.end)
+
+    return scan_in_bursts(run_part, state, _intervals(times), times.steps, save.result, pace)
 
 
 class Blocks(NamedTuple):

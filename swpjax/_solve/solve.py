@@ -16,11 +16,9 @@ from .._model.states.frame import Framed
 from .._model.states.state import PhasePoint, WaveFunction
 from .._model.systems.system import System
 from .._runtime import checks
-from .._runtime.transforms import compiled
-from .problem import Problem, pose, run
+from .execution import execute
+from .problem import Problem, pose
 from .solution import Solution, SolveError
-
-run_quietly = compiled(run)
 
 
 class PhaseWarning(AccuracyWarning):
@@ -37,6 +35,7 @@ def solve(
     observables: Observables | None = None,
     save_states: bool | Callable[[Any], Any] = False,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Solution:
     """Propagate a packet. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -54,16 +53,19 @@ def solve(
         save_states: Whether to keep the state at each time. A function keeps what it returns
             for the state, such as `lambda packet: packet.width`.
         throw: Whether a failed run raises. If not, it sets `ok` and `status`.
+        progress: Whether to show a progress bar. By default, only if the run is long. There is
+            none under a transformation.
 
     Raises:
         SolveError: The run went non-finite, or its grid or basis no longer holds the state.
             Under `jit` the same message comes in one of JAX's runtime errors.
     """
-    return solve_problem(pose(system, packet, ts, dt, method, observables, save_states), throw)
+    problem = pose(system, packet, ts, dt, method, observables, save_states)
+    return solve_problem(problem, throw, progress)
 
 
-def solve_problem(problem: Problem, throw: bool) -> Solution:
-    solution = run_quietly(problem)
+def solve_problem(problem: Problem, throw: bool, progress: bool | None = None) -> Solution:
+    solution = execute(problem, progress)
     if checks.is_traced(solution.status):
         return _raise_when_run(solution) if throw else solution
     if throw and int(solution.status):

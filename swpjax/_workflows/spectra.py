@@ -39,7 +39,13 @@ def _correlate(excited: int | None, first: Any, state: Any, elapsed: Array) -> C
 
 
 def _signal(
-    system: System, packet: Any, ts: Any, dt: Any, method: Method | None, throw: bool
+    system: System,
+    packet: Any,
+    ts: Any,
+    dt: Any,
+    method: Method | None,
+    throw: bool,
+    progress: bool | None,
 ) -> Signal:
     problem = pose(system, packet, ts, dt, method)
     # Inside the time loop n is traced, so its excited modes are counted here.
@@ -48,7 +54,7 @@ def _signal(
     problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited), spared=Doubt.SEAM)
     if isinstance(method, HermanKluk):  # which sums its correlation as it goes
         problem = problem._replace(method=method._correlating(packet), record=None)
-    solution = solve_problem(problem, throw)
+    solution = solve_problem(problem, throw, progress)
     correlation = solution.states * jnp.where(solution.ok, 1, jnp.nan)
     step = None if problem.method.adaptive else problem.schedule.dt
     times, path = problem.schedule.ts, (solution.position, solution.momentum)
@@ -66,12 +72,13 @@ def autocorrelation(
     dt: float | None = None,
     method: Method | None = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Complex[Array, " T"]:
     """⟨ψ(t₀)|ψ(t)⟩ at the times `ts`, for any method that has a wave function.
 
     The arguments are those of `solve`. With `throw=False`, a run that fails gives NaN.
     """
-    return _signal(system, packet, ts, dt, method, throw).correlation
+    return _signal(system, packet, ts, dt, method, throw, progress).correlation
 
 
 def spectrum(
@@ -86,6 +93,7 @@ def spectrum(
     lineshape: str = "gaussian",
     origin: Any = 0.0,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Spectrum:
     r"""The Franck–Condon spectrum of `packet` on the surface of `system`.
 
@@ -125,7 +133,7 @@ def spectrum(
                 f"energies must span at most 2πħ/Δt = {period:.4g}, or lines would repeat, but "
                 f"they span {np.ptp(energies):.4g}. Save at closer times."
             )
-    run = functools.partial(_signal, system, packet, method=method)
+    run = functools.partial(_signal, system, packet, method=method, progress=progress)
     signal, view = run(times, dt, throw=throw), View(energies, broadening, lineshape, origin)
     if any(map(checks.is_traced, jax.tree.leaves((signal, view)))):
         return transform(refuse_folding(signal, view, system, packet, throw), view)

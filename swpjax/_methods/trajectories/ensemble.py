@@ -18,6 +18,7 @@ from ..._model.states.state import Ensemble, State
 from ..._model.systems.system import System
 from ..._runtime import checks, devices
 from ..._runtime.control import row_sums
+from ..._runtime.pacing import scan_in_bursts
 from ..._runtime.plan import Plan, power_of_two_below
 from ..._runtime.staging import alike, stage
 from ..base import March, Method, Observables, Run
@@ -133,6 +134,9 @@ class Sampled(Method):
         numbers = math.prod(self._replicates(start)) * self._numbers(start)
         return numbers * checks.real_dtype().itemsize
 
+    def _layout(self, start: State, plan: Plan) -> devices.Layout:
+        return plan.strips(*self._replicates(start), self._numbers(start))[1]
+
     def _run(self, system: System, start: State, march: March, plan: Plan) -> Run:
         count, size = self._replicates(start)
         devices.check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
@@ -155,7 +159,7 @@ class Sampled(Method):
                 sums = run.saves | {_WEIGHT: tile.weights.sum(-1)}
                 return sums, (run.final, run.states, run.status, run.doubt)
 
-            return _add_tiles(run_tile, tiles, tiles // (size // length), count)
+            return _add_tiles(run_tile, tiles, tiles // (size // length), count, plan)
 
         strips = jnp.arange(layout.devices * layout.tiles * layout.width).reshape(-1, layout.width)
         sums, rest = devices.spread(run_device, (self, system, start), strips, layout.team)
@@ -171,7 +175,7 @@ class Sampled(Method):
 
 
 def _add_tiles(
-    run_tile: Callable, tiles: Int[Array, "tiles strips"], replicates: Array, count: int
+    run_tile: Callable, tiles: Int[Array, "tiles strips"], replicates: Array, count: int, plan: Plan
 ) -> tuple[PyTree, PyTree]:
     """Each replicate's sums over one device's tiles, and the rest of each tile's result."""
     # Traced once, for its shapes and for the loop.
@@ -183,7 +187,13 @@ def _add_tiles(
         return jax.tree.map(add, totals, sums), rest
 
     zeros = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[:-1]), x.dtype), run_tile.result[0])
-    totals, rest = lax.scan(add_tile, alike(zeros, run_tile), (tiles, replicates))
+    if pace := plan.paced_in("tiles"):
+        whole, ones = lambda totals, xs, *_: add_tile(totals, xs), jnp.ones(len(tiles), np.int32)
+        totals, rest = scan_in_bursts(
+            whole, zeros, (tiles, replicates), ones, run_tile.result[1], pace
+        )
+    else:
+        totals, rest = lax.scan(add_tile, alike(zeros, run_tile), (tiles, replicates))
     return jax.tree.map(lambda x: x[None], totals), rest
 
 

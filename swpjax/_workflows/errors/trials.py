@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._methods.verdicts import Status
+from ..._solve.execution import execute
 from ..._solve.labelled import flattened
 from ..._solve.problem import Problem
 from ..._solve.solution import Solution
-from ..._solve.solve import run_quietly
 from .result import Errors
 
 # After these, the saves themselves show when the run broke down.
@@ -22,7 +22,7 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Trial":
-        solution = run_quietly(problem)
+        solution = execute(problem)
         means = {name: np.array(x) for name, x in solution._means().items()}
         if int(solution.status) not in _VISIBLE:
             for x in means.values():

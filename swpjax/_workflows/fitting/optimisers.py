@@ -9,7 +9,7 @@ import optimistix as optx
 from jaxtyping import Array
 
 from ..._runtime import checks
-from ..._runtime.progress import progress_bar
+from ..._runtime.progress import Interrupt, progress_bar
 from . import by_optax, by_optimistix
 from .convergence import at_minimum
 from .experiments import Iterate, Objective, evaluate, linearise
@@ -84,8 +84,9 @@ class Optimiser(NamedTuple):
         else:
             steps = by_optimistix.steps(self.solver, objective, start)
         best, history, next_check = Iterate(start, loss, False), [loss], 0
-        with progress_bar(self.max_steps, "fit", " steps", progress) as bar:
+        with Interrupt() as stop, progress_bar(self.max_steps, "fit", " steps", progress) as bar:
             for count, step in enumerate(itertools.islice(steps, self.max_steps), start=1):
+                stop.check()
                 history.append(step.loss)
                 best = step if step.loss <= best.loss else best
                 bar.set_postfix(loss=f"{step.loss:.3g}", refresh=False)

@@ -1,0 +1,41 @@
+"""Running a problem: in one go if it is short, and in bursts under a progress bar if it is long."""
+
+import dataclasses
+
+import jax
+
+from .._runtime import checks, devices
+from .._runtime.cost import Cost
+from .._runtime.pacing import Monitor, Pace
+from .._runtime.plan import is_long, unit_of_bursts
+from .._runtime.progress import progress_bar
+from .._runtime.transforms import compiled
+from .problem import Problem, run
+from .solution import Solution
+
+run_quietly = compiled(run)
+
+
+def execute(problem: Problem, progress: bool | None = None) -> Solution:
+    """Solve `problem`. Which program runs never depends on `progress`, so neither do its bits."""
+    if progress is not None:
+        checks.choice("progress", progress, (True, False, None))
+    if problem.plan.transformed:
+        return run_quietly(problem)
+    steps, label = problem.schedule.steps, type(problem.method).__name__
+    total = int(steps.sum())
+    work = lambda cost: cost.total(total / len(steps))
+    outcome = run_quietly.unless(lambda cost: total > 1 and is_long(work(cost)), problem)
+    if not isinstance(outcome, Cost):
+        if progress:
+            with progress_bar(1, label, None, show=True) as bar:
+                jax.block_until_ready(outcome)
+                bar.update()
+        return outcome
+
+    layout = problem.method._layout(problem.start, problem.plan) or devices.Layout(None, 1, 1)
+    unit = unit_of_bursts(work(outcome), layout.tiles)
+    units = layout.devices * layout.tiles * (total if unit == "steps" else 1)
+    with Monitor(label, units, layout.devices, progress).watching() as ticket:
+        plan = dataclasses.replace(problem.plan, pace=Pace(ticket, unit))
+        return jax.block_until_ready(run_quietly(problem._replace(plan=plan)))
