@@ -75,7 +75,9 @@ def scan_in_bursts(
     def burst(loop: tuple[_Place, Count]) -> tuple[_Place, Count]:
         place, unspent = lax.while_loop(goes_on, do_part, loop)
         count = jax.ShapeDtypeStruct((), np.int32)
-        return place, io_callback(_report, count, pace.ticket, loop[1] - unspent)
+        budget = io_callback(_report, count, pace.ticket, loop[1] - unspent)
+        # Devices that exchange numbers as they go must halt together.
+        return place, lax.pmin(budget, jax.sharding.get_abstract_mesh().manual_axes)
 
     blank = jax.tree.map(lambda x: jnp.zeros((len(lengths), *x.shape), x.dtype), result)
     first = _Place(jnp.int32(0), jnp.int32(0), carry, blank)

@@ -150,7 +150,7 @@ def is_long(work: float) -> bool:
 
 def unit_of_bursts(work: float, tiles: int) -> Literal["steps", "tiles"]:
     """What the bursts of a long run are counted in, if each device takes `tiles` in turn."""
-    return "tiles" if work < tiles * _BRIEF * tuning().speed else "steps"
+    return "tiles" if tiles > 1 and work < tiles * _BRIEF * tuning().speed else "steps"
 
 
 def block_length(operations: int) -> int:

@@ -141,7 +141,8 @@ def _in_bursts(
     def run_part(state: PyTree, leg: Leg, start: Array, stop: Array) -> tuple[PyTree, PyTree]:
         step = for_leg(leg)
         state = lax.fori_loop(start, stop, lambda i, state: step(state, leg.left - i), state)
-        return state, save(state, leg.end)
+        blank = lambda *_: jax.tree.map(jnp.zeros_like, save.result)
+        return state, lax.cond(stop == leg.left, save.__call__, blank, state, leg.end)
 
     return scan_in_bursts(run_part, state, _intervals(times), times.steps, save.result, pace)
 

@@ -131,9 +131,10 @@ def press(self, done):
         os.kill(os.getpid(), signal.SIGINT)
     return note(self, done)
 Monitor.next_burst = press
-for samples, dt in (2**15, 1e-9), (2**22, 1e-4):  # bursts of steps, and of tiles
+# Bursts of tiles, and bursts of steps on devices that exchange sums at each save.
+for method, dt in (swp.Egorov(2**22), 1e-4), (swp.HermanKluk(2**14), 1e-9):
     try:
-        swp.solve(system, packet, [0, 1], dt=dt, method=swp.Egorov(samples))
+        swp.solve(system, packet, [0, 1], dt=dt, method=method)
     except KeyboardInterrupt:
         print("stopped")
 """

@@ -135,15 +135,19 @@ class Sampled(Method):
         return numbers * checks.real_dtype().itemsize
 
     def _layout(self, start: State, plan: Plan) -> devices.Layout:
-        return plan.strips(*self._replicates(start), self._numbers(start))[1]
+        return self._tiling(start, plan)[1]
+
+    def _tiling(self, start: State, plan: Plan) -> tuple[int, devices.Layout]:
+        count, size = self._replicates(start)
+        strip, layout = plan.strips(count, size, self._numbers(start))
+        together = self._together(start)
+        return strip, devices.Layout.of(count, count, layout.team) if together else layout
 
     def _run(self, system: System, start: State, march: March, plan: Plan) -> Run:
         count, size = self._replicates(start)
         devices.check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
-        strip, layout = plan.strips(count, size, self._numbers(start))
-        length, together = strip, self._together(start)
-        if together:
-            length, layout = size, devices.Layout.of(count, count, layout.team)
+        (strip, layout), together = self._tiling(start, plan), self._together(start)
+        length = size if together else strip
         needed, axes = count * size // length, layout.team.axis_names if layout.team else ()
 
         def run_device(shared: tuple["Sampled", System, State], tiles: Array) -> PyTree:
