@@ -3,6 +3,9 @@
 A name is `q`, `p`, `A`, `B`, `hbar`, `n`, `mass`, or a path into the potential such as
 `potential.coefficients`, whose prefix may be left out. An index may follow: `coefficients[2:]`.
 Where the potential has a field of the same name, `packet.q` and `system.mass` leave no doubt.
+
+A path into the drive, such as `drive.field.amplitude`, may be cut to `drive.amplitude`, and to
+`amplitude` if nothing else has that name.
 """
 
 import numbers
@@ -21,7 +24,8 @@ from .states.frame import Frame, hagedorn_matrices
 from .states.on_level import OnLevel, packet_of
 from .systems.system import System
 
-POTENTIAL = "potential"
+POTENTIAL, DRIVE = "potential", "drive"
+_IN_DRIVE = "drive.", "drive.field.", "drive.dipole."
 _PACKET = ("q", "p", "A", "B", "hbar", "n")
 _OF_STATES = (*_PACKET, "temperature")
 _INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]")
@@ -64,27 +68,44 @@ def qualified(name: str) -> str:
     return f"{owner(name) or POTENTIAL}.{name}"
 
 
+def of_drive(key: str) -> bool:
+    return key.startswith(DRIVE)
+
+
+def drive_name(key: str, known: Shapes) -> str:
+    """The shortest name that stands for this array of the drive and for nothing else."""
+    tail = re.sub(r"^drive\.(field\.|dipole\.)?", "", key)
+    names = (x for x in (tail, f"{DRIVE}.{tail}") if _readings(x, known) == [[Part(key)]])
+    return next(names, key)
+
+
 def shortest(key: str) -> str:
     """`key` without the potential's prefix, unless it would then mean something else."""
     short = key.removeprefix(POTENTIAL + ".")
     return key if owner(short) or re.match(rf"{POTENTIAL}\b", short) else short
 
 
+def _functions(system: System) -> dict[str, Any]:
+    return {POTENTIAL: system.potential} | ({} if system.drive is None else {DRIVE: system.drive})
+
+
 def _key(path: Any) -> str:
-    return POTENTIAL + jax.tree_util.keystr(path)
+    """The name of a place in `_functions`."""
+    return path[0].key + jax.tree_util.keystr(path[1:])
 
 
-def potential_values(system: System) -> dict[str, Any]:
+def function_values(system: System) -> dict[str, Any]:
+    """The numbers in the potential and in the drive."""
     return {
         _key(path): leaf
-        for path, leaf in jax.tree.leaves_with_path(system.potential)
+        for path, leaf in jax.tree.leaves_with_path(_functions(system))
         if eqx.is_array(leaf) or (isinstance(leaf, numbers.Real) and not isinstance(leaf, bool))
     }
 
 
 def shapes(system: System, start: Any) -> dict[str, tuple[int, ...]]:
     """The shape of everything that has a name."""
-    found = {key: np.shape(value) for key, value in potential_values(system).items()}
+    found = {key: np.shape(value) for key, value in function_values(system).items()}
     found["mass"], start = system.mass.shape, packet_of(start)
     for key in _OF_STATES:
         if key in ("A", "B"):
@@ -104,12 +125,12 @@ def symmetric(system: System) -> set[str]:
             elif step:
                 yield from within(child, path + step)
 
-    return {"A", "B", *["mass"] * (system.mass.ndim == 2), *within(system.potential, ())}
+    return {"A", "B", *["mass"] * (system.mass.ndim == 2), *within(_functions(system), ())}
 
 
 def value(system: System, start: Any, key: str) -> Any:
-    if key.startswith(POTENTIAL):
-        return potential_values(system)[key]
+    if key.startswith((POTENTIAL, DRIVE)):
+        return function_values(system)[key]
     return system.mass if key == "mass" else getattr(packet_of(start), key)
 
 
@@ -120,26 +141,40 @@ def _matches(full: str, known: Shapes) -> list[Part]:
     return [Part(match[1], match[2])] if match and match[1] in known else []
 
 
+def _readings(name: str, known: Shapes) -> list[list[Part]]:
+    """All that `name` could mean, the likeliest first."""
+    rest = name.removeprefix(DRIVE + ".")
+    in_drive, plain = [prefix + rest for prefix in _IN_DRIVE], [name, f"{POTENTIAL}.{name}"]
+    spellings = dict.fromkeys(plain + in_drive if rest == name else in_drive + plain)
+    return [parts for full in spellings if (parts := _matches(full, known))]
+
+
 def meanings(argument: str, name: str, known: Shapes) -> list[list[Part]]:
     """The arrays that `name` stands for, and then any that it could also be taken for.
 
     A module in the potential stands for all its own.
     """
     checks.instance(f"Each name in {argument}", name, str, "text")
-    found = [parts for full in (name, f"{POTENTIAL}.{name}") if (parts := _matches(full, known))]
+    found = _readings(name, known)
     prefix, _, rest = name.partition(".")
     if not found and owner(rest) == prefix and (parts := _matches(rest, known)):
         found = [parts]
     if not found and name != POTENTIAL:
-        hint = checks.nearest(name.removeprefix(POTENTIAL + "."), list(map(shortest, known)))
+        names = [drive_name(key, known) if of_drive(key) else shortest(key) for key in known]
+        hint = checks.nearest(name.removeprefix(POTENTIAL + "."), names)
         raise ValueError(f"{argument} names {name!r}, which is not a parameter here. {hint}")
+    if len(found) > 1 and all(parts[0].key.startswith(_IN_DRIVE[1:]) for parts in found):
+        options = " or ".join(repr(str(parts[0])) for parts in found)
+        raise ValueError(f"{argument} names {name!r}, which could be {options}. Write one of them.")
     for part in found[0] if found else ():
         try:
             exists = not part.entries or part.mask(known[part.key]).any()
         except (IndexError, ValueError, TypeError, OverflowError):
             exists = False
         if not exists:
-            hint = f" The potential's is '{POTENTIAL}.{name}'." * (len(found) > 1)
+            hint = f" The potential's is '{POTENTIAL}.{name}'." * (
+                len(found) > 1 and not of_drive(found[1][0].key)
+            )
             raise ValueError(
                 f"{argument} names {name!r}, but that array has shape {known[part.key]}.{hint}"
             )
@@ -162,9 +197,9 @@ def replace(system: System, start: Any, values: Mapping[Part, Any]) -> tuple[Sys
             entries = changed
         new[part.key] = entries
 
-    potential = jax.tree.map_with_path(lambda path, x: new.get(_key(path), x), system.potential)
-    mass = new.get("mass", system.mass)
-    system = eqx.tree_at(lambda s: (s.potential, s.mass), system, (potential, mass))
+    parts = jax.tree.map_with_path(lambda path, x: new.get(_key(path), x), _functions(system))
+    parts["mass"] = new.get("mass", system.mass)
+    system = eqx.tree_at(lambda s: [getattr(s, key) for key in parts], system, [*parts.values()])
 
     fields = {key: new[key] for key in _OF_STATES if key in new}
     if "A" in new or "B" in new:

@@ -1,11 +1,11 @@
 """The kind of unit that each key of a study takes, and the conversion of its values."""
 
-import re
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..._model.parameters import POTENTIAL, Part
-from ..._model.systems import potentials
+from ..._model.parameters import Part
+from ..._model.systems import coupled, drives, potentials
 from ..._runtime import checks
 from . import quantities
 from .quantities import ACTION, ENERGY, LENGTH, MASS, MOMENTUM, NUMBER, PER_LENGTH, TIME, Kind
@@ -18,8 +18,15 @@ _WIDTHS = dict.fromkeys(("A", "B"), quantities.MASS_PER_TIME)
 PACKET = {"q": LENGTH, "p": MOMENTUM, "hbar": ACTION, "phi": ACTION, "n": NUMBER, **_WIDTHS}
 SYSTEM = {"mass": MASS}
 TIMES = {"start": TIME, "stop": TIME, "step": TIME, "saves": NUMBER}
-METHOD = {"bounds": LENGTH}
+METHOD = {"bounds": LENGTH, "absorb": LENGTH}
 RESULT = {"position": LENGTH, "momentum": MOMENTUM, "energy": ENERGY, "time": TIME}
+PULSE = {
+    **dict.fromkeys(("duration", "start", "width", "center", "times"), TIME),
+    **dict.fromkeys(("amplitude", "values"), quantities.FORCE),
+    "frequency": quantities.FREQUENCY,
+    "chirp": quantities.FREQUENCY.times(TIME, -1),
+    "phase": NUMBER,
+}
 _CATALOGUE: dict[str, Wanted] = {
     **dict.fromkeys(
         ("offset", "depth", "coupling_depth", "amplitude", "height", "barrier"), ENERGY
@@ -33,16 +40,23 @@ _CATALOGUE: dict[str, Wanted] = {
 }
 
 
-def of_potential(make: object) -> Mapping[str, Wanted]:
-    """The kinds of a potential's parameters, which are known only for the catalogue."""
+def of_function(make: object) -> Mapping[str, Wanted]:
+    """The kinds of a potential's or a pulse's parameters, known only for the catalogues."""
+    if make in drives.PULSES.values():
+        return PULSE
+    if make is coupled.VibronicCoupling:  # whose coordinates have no unit
+        return dict.fromkeys(inspect.signature(coupled.VibronicCoupling).parameters, ENERGY)
+    if make in coupled.COUPLED.values():
+        per_area = dict.fromkeys(("decay", "coupling_decay"), PER_LENGTH.times(PER_LENGTH))
+        return _CATALOGUE | per_area | {"coupling": ENERGY}
     if make is potentials.HenonHeiles:
         return {"coupling": _coefficient(3)}
     return _CATALOGUE if make in potentials.CATALOGUE.values() else {}
 
 
-def of_part(part: Part, shape: tuple[int, ...], potential: Mapping[str, Wanted]) -> Wanted:
-    field = re.sub(rf"^{POTENTIAL}\.", "", part.key)
-    wanted = (PACKET | SYSTEM).get(field) if field == part.key else potential.get(field)
+def of_part(part: Part, shape: tuple[int, ...], functions: Mapping[str, Wanted]) -> Wanted:
+    """`functions` has the kinds in the potential and the drive, under their full names."""
+    wanted = {**PACKET, **SYSTEM, **functions}.get(part.key)
     if not (callable(wanted) and part.entries):
         return wanted
     places = range(shape[0])[part.where[0]]

@@ -69,6 +69,9 @@ def lay_out(study: Study, samples: Sequence[Solution]) -> Layout:
         "time": Variable(("time",), study.ts, _unit(study, "time")),
         "dof": Variable(("dof",), np.arange(study.packet.dimension), {}),
     }
+    if study.system.levels > 1:
+        level = labelled.level_axis(study.observables, over)
+        coordinates[level] = Variable((level,), np.arange(study.system.levels), {})
     optional = {
         "potential_source": study.potential_source,
         "observables_source": study.observables_source,

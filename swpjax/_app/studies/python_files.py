@@ -21,13 +21,13 @@ _MODULE = "swpjax_study_potential"
 
 @jax.tree_util.register_pytree_with_keys_class
 class WithParameters:
-    """A function f(x, **parameters), as a potential whose parameters have names to sweep."""
+    """A function f(x, **parameters), as a pytree whose parameters have names to sweep."""
 
     def __init__(self, function: Callable[..., Any], parameters: dict[str, Any]) -> None:
         self.function, self.parameters = function, parameters
 
-    def __call__(self, x: Array) -> Array:
-        return self.function(x, **self.parameters)
+    def __call__(self, *args: Array) -> Array:
+        return self.function(*args, **self.parameters)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(key), x) for key, x in self.parameters.items()]
@@ -38,10 +38,10 @@ class WithParameters:
         return cls(static[0], dict(zip(static[1], children, strict=True)))
 
 
-def binder(function: Callable[..., Any]) -> Callable[..., Any]:
-    """What gives `function` its parameters, with the signature that follows its x."""
+def binder(function: Callable[..., Any], variables: int = 1) -> Callable[..., Any]:
+    """What gives `function` its parameters, with the signature that follows its `variables`."""
     signature = inspect.signature(function)
-    arguments = list(signature.parameters.values())[1:]
+    arguments = list(signature.parameters.values())[variables:]
     defaults = {x.name: x.default for x in arguments if isinstance(x.default, float)}
 
     def bind(**parameters: Any) -> Any:

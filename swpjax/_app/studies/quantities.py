@@ -33,6 +33,7 @@ class Kind(NamedTuple):
 NUMBER, ENERGY, LENGTH, ACTION = Kind(), Kind(energy=1), Kind(length=1), Kind(action=1)
 TIME, MOMENTUM, MASS = Kind(-1, 0, 1), Kind(0, -1, 1), Kind(-1, -2, 2)
 PER_LENGTH, STIFFNESS, MASS_PER_TIME = Kind(0, -1, 0), Kind(1, -2, 0), Kind(0, -2, 1)
+FREQUENCY, FORCE = Kind(1, 0, -1), Kind(1, -1, 0)
 _DESCRIPTIONS = {
     NUMBER: "a plain number",
     ENERGY: "an energy",
@@ -44,6 +45,8 @@ _DESCRIPTIONS = {
     PER_LENGTH: "an inverse length",
     STIFFNESS: "an energy per squared length",
     MASS_PER_TIME: "a mass per time",
+    FREQUENCY: "an angular frequency or a photon's energy",
+    FORCE: "a force or an electric field",
 }
 
 
@@ -70,6 +73,10 @@ def _units() -> dict[str, tuple[float, Kind]]:
             "hartree Ha Eh": 1,
             "eV electronvolt": si.eV * joule,
             "meV": si.milli * si.eV * joule,
+            # Charges count in elementary ones, so a volt is an energy and a debye is a length.
+            **{
+                p + "V": x * si.eV * joule for p, x in {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}.items()
+            },
             "wavenumber": si.h * si.c / si.centi * joule,
             "K kelvin": si.k * joule,
             "J": joule,
@@ -79,6 +86,7 @@ def _units() -> dict[str, tuple[float, Kind]]:
         },
         LENGTH: {
             "bohr": 1,
+            "debye": 1e-21 / si.c / si.e * metre,
             "Å angstrom ångström": si.angstrom * metre,
             **{p + "m": x * metre for p, x in {"p": 1e-12, "n": 1e-9, "c": 1e-2, "": 1}.items()},
         },
@@ -93,7 +101,7 @@ def _units() -> dict[str, tuple[float, Kind]]:
             "kg": kilogram,
         },
         ACTION: {"hbar ħ": 1},
-        ENERGY.times(LENGTH, -1): {"N": joule / metre, "mdyn": si.milli * si.dyn * joule / metre},
+        FORCE: {"N": joule / metre, "mdyn": si.milli * si.dyn * joule / metre},
         NUMBER: {"mol": si.N_A, "rad": 1, "deg degree °": si.degree},
     }
     return {
@@ -161,8 +169,8 @@ def parse(name: str, text: str, wanted: Kind | None) -> Quantity:
             return Quantity(float(number), wanted if unit else None)
         readings = [_product(unit, spectroscopic) for spectroscopic in (True, False)]
         for size, kind in readings:
-            if wanted in (None, kind):
-                return Quantity(float(number) * size, kind)
+            if wanted in (None, kind) or (wanted, kind) == (FREQUENCY, ENERGY):  # as ħ is 1
+                return Quantity(float(number) * size, wanted or kind)
         raise ValueError(f"it must be {wanted}, and that is {readings[0][1]}.")
     except ArithmeticError:
         return Quantity(math.inf, wanted)

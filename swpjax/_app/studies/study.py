@@ -2,14 +2,10 @@
 
 import dataclasses
 import hashlib
-import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
 
 from ..._methods.base import Method, Observables
@@ -21,13 +17,13 @@ from ..._methods.quantum.hagedorn import Hagedorn
 from ..._methods.trajectories.classical import Classical
 from ..._methods.trajectories.egorov import Egorov
 from ..._model.states import basis
+from ..._model.states.on_level import OnLevel
 from ..._model.states.packet import WavePacket
-from ..._model.systems.potentials import CATALOGUE
 from ..._model.systems.system import System
 from ..._runtime import checks
 from ..._workflows.members import Members
-from . import kinds, python_files, quantities, sweeps, tables, text
-from .kinds import Converter, Wanted
+from . import kinds, sweeps, systems, tables, text
+from .kinds import Converter
 from .python_files import PythonFiles
 from .tables import Table, within
 
@@ -42,10 +38,10 @@ _BASES = {"cube": basis.cube, "simplex": basis.simplex, "hyperbolic": basis.hype
 @dataclasses.dataclass(frozen=True)
 class Study:
     text: str
-    potential_source: str  # the text of the Python file that the study names, if any
+    potential_source: str  # the text of the Python files of the potential and the drive
     observables_source: str  # and of those that hold its observables
     system: System
-    packet: WavePacket
+    packet: WavePacket | OnLevel
     ts: np.ndarray
     dt: float
     methods: dict[str, Method]
@@ -74,9 +70,11 @@ def load(path: Path) -> Study:
     convert, files = Converter(), PythonFiles(path.parent)
     with within(str(path)):
         source, top = text.read(path)
-        top = tables.keys(top, ("system", "packet", "time"), ("methods", "observables", "sweep"))
-        with within("[system]"):
-            system, potential_kinds, potential_source = _system(top["system"], files, convert)
+        top = tables.keys(
+            top, ("system", "packet", "time"), ("drive", "methods", "observables", "sweep")
+        )
+        reader = systems.Reader(files, convert)
+        system = reader.system(top)
         with within("[time]"):
             ts, dt = _times(top["time"], convert)
         with within("[sweep]"):
@@ -87,7 +85,7 @@ def load(path: Path) -> Study:
         with within("[observables]"):
             observables, observables_source = _observables(top.get("observables", {}), files)
         with within("[sweep]"):
-            runs, swept = sweeps.expand(over, mode, system, packet, potential_kinds, convert)
+            runs, swept = sweeps.expand(over, mode, system, packet, reader.kinds, convert)
     if convert.used and not math.isclose(packet.hbar, 1, rel_tol=1e-3):
         warnings.warn(
             f"{path} has units, so a number without one is in atomic units, where ħ is 1. But "
@@ -95,43 +93,15 @@ def load(path: Path) -> Study:
             stacklevel=1,
         )
     units = {name: kind.unit for name, kind in swept.items()} if convert.used else None
-    sources = source, potential_source, observables_source
+    sources = source, reader.source, observables_source
     return Study(*sources, system, packet, ts, dt, methods, observables, runs, units)
 
 
-def _system(
-    value: object, files: PythonFiles, convert: Converter
-) -> tuple[System, Mapping[str, Wanted], str]:
-    """The system, the kinds of its potential's parameters, and the text of the potential's file."""
-    table = convert.table(tables.keys(value, ("potential",), ("mass", "parameters")), kinds.SYSTEM)
-    name, source = table["potential"], ""
-    checks.instance("potential", name, str, 'a catalogue name or "file.py:name"')
-    if ":" in name or name.endswith(".py"):
-        found, source = files.find("potential", name)
-        make = found if isinstance(found, type) else python_files.binder(found)
-    else:
-        make = CATALOGUE[tables.name("potential", name, CATALOGUE)]
-    with within("parameters"):
-        given, known = tables.table(table.get("parameters", {})), kinds.of_potential(make)
-        numeric = {key: None for key, x in given.items() if _is_numeric(make, key, x)}
-        potential = tables.call(make, convert.table(given, {**numeric, **known}))
-    return System(potential, table.get("mass", 1.0)), known, source
-
-
-def _is_numeric(make: Callable[..., Any], key: str, value: object) -> bool:
-    """Whether text given for a parameter of the user's own stands for a number."""
-    argument = inspect.signature(make).parameters.get(key)
-    if argument and (isinstance(argument.default, str) or argument.annotation in (str, "str")):
-        return False
-    texts = [x for x in jax.tree.leaves(value) if isinstance(x, str)]
-    return any(map(quantities.is_quantity, texts)) or bool(
-        argument and isinstance(argument.default, float) and any(x[:1].isdigit() for x in texts)
-    )
-
-
-def _packet(table: Table, convert: Converter) -> WavePacket:
+def _packet(table: Table, convert: Converter) -> WavePacket | OnLevel:
     table = convert.table(table, kinds.PACKET)
-    return tables.call(WavePacket, {"hbar": 1.0} | table if convert.used else table)
+    electronic = {key: table.pop(key) for key in ("level", "basis") if key in table}
+    packet = tables.call(WavePacket, {"hbar": 1.0} | table if convert.used else table)
+    return tables.call(OnLevel, {"packet": packet, **electronic}) if electronic else packet
 
 
 def _times(value: object, convert: Converter) -> tuple[np.ndarray, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._model import parameters
-from ..._model.states.packet import WavePacket
+from ..._model.states.state import State
 from ..._model.systems.system import System
 from ..._runtime import checks
 from ..._workflows.members import Members, members
@@ -63,15 +63,15 @@ def expand(
     over: Table,
     mode: str,
     system: System,
-    packet: WavePacket,
-    potential_kinds: Mapping[str, kinds.Wanted],
+    packet: State,
+    function_kinds: Mapping[str, kinds.Wanted],
     convert: kinds.Converter,
 ) -> tuple[Members, dict[str, Kind]]:
     """The members, and the kind of unit of each name for which it is known."""
     known, lists, found = parameters.shapes(system, packet), {}, {}
     for name, values in over.items():
         parts = parameters.meanings("over", name, known)[0]
-        wanted = kinds.of_part(parts[0], known[parts[0].key], potential_kinds) if parts else None
+        wanted = kinds.of_part(parts[0], known[parts[0].key], function_kinds) if parts else None
         if isinstance(values, dict):
             ends, kind = convert.value(name, [values["start"], values["stop"]], wanted)
             start, stop = (checks.finite(f"Each end of {name}", end) for end in ends)

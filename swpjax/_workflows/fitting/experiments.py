@@ -42,7 +42,8 @@ class Trajectory(eqx.Module):
 
     def __call__(self, system: System, packet: Any, ts: np.ndarray) -> Arrays:
         solution = self.solve(system, packet, ts, throw=False)
-        means = solution._means()
+        absorbed = {} if solution.absorbed is None else {"absorbed": solution.absorbed}
+        means = absorbed | solution._means()
         return {name: x + jnp.where(solution.ok, 0, jnp.nan) for name, x in means.items()}
 
 

@@ -58,8 +58,8 @@ def fit(
         errors: The error bars: a number, or a dict or list of dicts like `data`.
         observables: As for `solve`.
         free: What to adjust: `"potential"` for all its floating-point arrays, parts of it such
-            as `"depth"` or `"coefficients[2:]"`, `"mass"`, and `"q"`, `"p"`, `"A"`, `"B"` or
-            `"hbar"`, of which each experiment has its own.
+            as `"depth"` or `"coefficients[2:]"`, `"mass"`, `"drive"` or its parts, and `"q"`,
+            `"p"`, `"A"`, `"B"` or `"hbar"`, of which each experiment has its own.
         positive: Free parameters to keep positive. The mass, ħ and B always are.
         model: A function `(system, packet, ts)` that returns predictions by name, in place of
             `solve`; for a spectrum, say. It should return NaN rather than raise.

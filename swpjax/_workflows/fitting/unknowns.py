@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import parameters
-from ..._model.parameters import POTENTIAL, Part, Shapes
+from ..._model.parameters import DRIVE, POTENTIAL, Part, Shapes
 from ..._model.systems.system import System
 from ..._runtime import checks
 from ..names import resolve
@@ -71,12 +71,13 @@ class Unknowns(eqx.Module):
 
 
 def _parts(argument: str, names: str | Sequence[str], system: System, known: Shapes) -> list[Part]:
-    leaves = parameters.potential_values(system)
+    leaves = parameters.function_values(system)
     checks.instance(argument, names, str | Sequence, "a name or a list of names")
     parts = []
     for name in [names] if isinstance(names, str) else names:
         found = resolve(argument, name, known)
-        if name == POTENTIAL or len(found) > 1:  # of a whole module, the floating-point arrays
+        if name in (POTENTIAL, DRIVE) or len(found) > 1:
+            # Of a whole module, the floating-point arrays.
             found = [part for part in found if eqx.is_inexact_array(leaves[part.key])]
         parts += [part for part in found if part not in parts]
     hint = f" (the potential's is '{POTENTIAL}.n')" * (f"{POTENTIAL}.n" in known)
@@ -87,8 +88,11 @@ def _parts(argument: str, names: str | Sequence[str], system: System, known: Sha
 
 def passed_over(system: System) -> list[str]:
     """The potential's integers and Python floats, which are free only if they are named."""
-    values = parameters.potential_values(system).items()
-    return [parameters.shortest(key) for key, x in values if not eqx.is_inexact_array(x)]
+    return [
+        parameters.shortest(key)
+        for key, x in parameters.function_values(system).items()
+        if not (eqx.is_inexact_array(x) or parameters.of_drive(key))
+    ]
 
 
 def choose(
@@ -117,7 +121,7 @@ def choose(
             blocks.append(_block(key, owner, start, chosen, marked, key in symmetric, size))
             size = int(blocks[-1].places.max(initial=size - 1)) + 1
 
-    labels, reported = _labels(keys, several=len(packets) > 1), []
+    labels, reported = _labels(keys, known, several=len(packets) > 1), []
     for part in parts:
         for piece in _split(part, kept, known[part.key]):
             name = str(piece._replace(key=labels[piece.key]))
@@ -151,12 +155,13 @@ def _block(
     return Block(key, owner, factored, start, places, positive)
 
 
-def _labels(keys: list[str], several: bool) -> dict[str, str]:
-    """Each key without the potential's prefix, unless that would give two the same name."""
+def _labels(keys: list[str], known: Shapes, several: bool) -> dict[str, str]:
+    """Each key without its prefix, unless that would give two the same name."""
     labels: dict[str, str] = {}
     taken = set()
     for key in sorted(keys, key=len):
         short = key.removeprefix(POTENTIAL + ".")
+        short = parameters.drive_name(key, known) if parameters.of_drive(key) else short
         labels[key] = key if short in taken else short
         if not (several and parameters.owner(key) == "packet"):  # those are told apart by number
             taken.add(labels[key])
