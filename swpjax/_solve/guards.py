@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._methods.base import SEAM, SUPPLIED, Run
-from .._methods.quantum.grid_wave import ABSORBED
+from .._methods.quantum.grid_means import ABSORBED
 from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
 from .._model.states.on_level import POPULATIONS
 from .._model.states.packet import WavePacket

@@ -75,6 +75,9 @@ def variables(solution: Any, swept: Collection[str]) -> dict[str, Variable]:
     if solution.absorbed is not None:
         axes = "time", "dof", _unused("face", theirs)
         found[_unused("absorbed", theirs)] = Variable(axes, solution.absorbed, {})
+        for basis, values in (solution.absorbed_by_level or {}).items():
+            split = "time", level_axis(solution.observables, swept), *axes[1:]
+            found[_unused(f"{basis}_absorbed", theirs)] = Variable(split, values, {})
     return found
 
 

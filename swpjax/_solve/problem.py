@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._methods.base import Method, Observables, Run
 from .._methods.packets.semiclassical import Semiclassical
-from .._methods.quantum.grid_wave import ABSORBED
+from .._methods.quantum.grid_means import ABSORBED, ABSORBED_BY_LEVEL
 from .._methods.verdicts import Status, status_if
 from .._model.states.on_level import POPULATIONS, ByLevel
 from .._model.states.state import State, check_single
@@ -73,8 +73,9 @@ def pose(
     checks.instance("observables", observables, Mapping, 'a dict, such as {"name": f}')
     for name, f in observables.items():
         if isinstance(f, State):
-            check_states(f"observables[{name!r}]", f, packet)
-        checks.instance(f"observables[{name!r}]", f, Callable, "a function f(x, p)")
+            check_states(f"observables[{name!r}]", f, system, packet)
+        else:
+            checks.instance(f"observables[{name!r}]", f, Callable, "a function f(x, p)")
         free = isinstance(name, str) and name not in _RESERVED and not name.startswith("_")
         checks.require("An observable's name", free, name, f"be text other than {_RESERVED}")
     packet, times = coupling.checked_start(system, packet, method, observables), schedule(ts, dt)
@@ -97,8 +98,10 @@ def _traced(name: str, f: Callable[..., Any]) -> Callable[[Array, Array], Array]
     return functools.partial(call_traced, f"observables[{name!r}]", f)
 
 
-def _populations(saves: Mapping[str, Array]) -> dict[str, Array] | None:
-    return {basis: saves[name] for basis, name in POPULATIONS.items() if name in saves} or None
+def _by_basis(
+    saves: Mapping[str, Array], names: Mapping[str, str] = POPULATIONS
+) -> dict[str, Array] | None:
+    return {basis: saves[name] for basis, name in names.items() if name in saves} or None
 
 
 def run(problem: Problem) -> Solution:
@@ -129,7 +132,7 @@ def run(problem: Problem) -> Solution:
     means = result.means or result.saves
     errors: Any = result.standard_error
     if errors:
-        scatter = _populations(errors)
+        scatter = _by_basis(errors)
         errors = {name: errors[name] for name in (*STANDARD, *observables)}
         errors |= {"populations": scatter} if scatter else {}
     return Solution(
@@ -137,7 +140,7 @@ def run(problem: Problem) -> Solution:
         *(means[name] for name in STANDARD),
         observables={name: means[name] for name in problem.observables},
         standard_error=errors,
-        populations=_populations(result.saves),
+        populations=_by_basis(result.saves),
         final=result.final if problem.keep_final else None,
         states=result.states,
         ok=status == Status.OK,
@@ -145,6 +148,7 @@ def run(problem: Problem) -> Solution:
         doubt=jnp.where(status == Status.OK, doubt & ~int(problem.spared), 0),
         method=type(method).__name__,
         absorbed=result.saves.get(ABSORBED),
+        absorbed_by_level=_by_basis(result.saves, ABSORBED_BY_LEVEL),
     )
 
 

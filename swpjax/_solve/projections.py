@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from .._methods.base import Method
 from .._methods.quantum.grid import Grid
+from .._model.states.on_level import OnLevel, packet_of
 from .._model.states.overlap import of_packets, overlap
 from .._model.states.packet import WavePacket
 from .._model.states.state import State, WaveFunction
@@ -21,8 +22,17 @@ from .._runtime import checks
 _SAME_HBAR = 1e-6
 
 
-def check_states(name: str, states: State, start: object) -> None:
+def check_states(name: str, states: State, system: System, start: object) -> None:
     wanted = "a function f(x, p), or a wave function or a stack of them"
+    level = states.level if isinstance(states, OnLevel) else None
+    if level is None and states._levels != system.levels:
+        raise ValueError(
+            f"{name} does not have the system's {system.levels} levels. Say which level a state "
+            "is on with OnLevel(state, level, basis)."
+        )
+    should = f"be under {system.levels}, the number of the system's levels"
+    checks.require(f"The level of {name}", (level or 0) < system.levels, level, should)
+    states, start = packet_of(states), packet_of(start)
     checks.instance(name, states, WaveFunction, wanted)
     if isinstance(start, State):
         d, theirs = start.dimension, states.dimension
@@ -54,11 +64,11 @@ def _populations(
             "single wave function as it goes. Start from a packet, and use Semiclassical, Heller, "
             "Hagedorn, Adaptive or Grid. After HermanKluk, take overlap(state, run.final)."
         )
-    shape = states.batch_shape
+    shape, states = states.batch_shape, packet_of(states) if system.levels == 1 else states
     bras = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), states)
     # A value of ħ that a sweep or a fit has set could not be refused.
     valid = jnp.where(jnp.isclose(bras.hbar, start.hbar, rtol=_SAME_HBAR, atol=0), 1, jnp.nan)
-    on_grid = method._projector(label, bras, first) if isinstance(method, Grid) else None
+    on_grid = method._projector(label, system, bras, first) if isinstance(method, Grid) else None
 
     def populations(system: System, state: PyTree) -> Array:
         ket = method.export(system, state)

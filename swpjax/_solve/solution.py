@@ -40,6 +40,7 @@ class Solution(eqx.Module):
         doubt: Zero, or the sum of the `Doubt` flags that say why the numbers may be inaccurate.
         absorbed: For `Grid(absorb=)`, the probability that has left since `ts[0]` through the low
             and the high face of each axis, `(T, d, 2)`.
+        absorbed_by_level: Its `"adiabatic"` and `"diabatic"` parts, each `(T, levels, d, 2)`.
         over: The values that a sweep ran over, by name.
     """
 
@@ -58,6 +59,7 @@ class Solution(eqx.Module):
     _values: tuple[Array, ...] = ()
     doubt: Int[Array, "*sweep"] | None = None
     absorbed: Float[Array, "*sweep T d 2"] | None = None
+    absorbed_by_level: dict[str, Float[Array, "*sweep T levels d 2"]] | None = None
     populations: dict[str, Float[Array, "*sweep T levels"]] | None = None
 
     @property

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex
 from .._methods.base import Method
 from .._methods.trajectories.herman_kluk import HermanKluk
 from .._methods.verdicts import Doubt
+from .._model.states.on_level import OnLevel
 from .._model.states.overlap import excited_modes, of_packets, overlap
 from .._model.states.packet import WavePacket
 from .._model.states.state import WaveFunction
@@ -135,11 +136,26 @@ def spectrum(
             )
     run = functools.partial(_signal, system, packet, method=method, progress=progress)
     signal, view = run(times, dt, throw=throw), View(energies, broadening, lineshape, origin)
+    if system.levels > 1 or isinstance(packet, OnLevel):
+        system, packet = _on_one_surface(system, packet)
     if any(map(checks.is_traced, jax.tree.leaves((signal, view)))):
         return transform(refuse_folding(signal, view, system, packet, throw), view)
     if not np.isfinite(signal.correlation).all():
         return transform(signal, view)
     return checked_spectrum(run, signal, view, system, packet, getattr(method, "order", 2))
+
+
+def _on_one_surface(system: System, start: Any) -> tuple[System, Any]:
+    """For the rough scales of the checks: the surface that the start is on, and its packet."""
+    if not isinstance(start, OnLevel):
+        return system, None
+    if system.levels == 1 or start.basis == "adiabatic":
+        return system.surface(start.level), start.packet
+    return System(jax.tree_util.Partial(_diabatic, system, start), system.mass), start.packet
+
+
+def _diabatic(system: System, start: OnLevel, x: Array) -> Array:
+    return system.potential_matrix(x)[start.level, start.level]
 
 
 def _evenly_spaced(ts: Any) -> Any:

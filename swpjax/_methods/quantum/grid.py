@@ -1,5 +1,6 @@
 """The Schrödinger equation on a grid."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar
@@ -8,23 +9,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._model.states.frame import Framed
 from ..._model.states.grid_state import Bounds, GridState, mesh
+from ..._model.states.on_level import OnLevel, packet_of
 from ..._model.states.state import State
 from ..._model.systems.drives import Dipole
 from ..._model.systems.system import System
 from ..._numerics import composition
-from ..._numerics.linalg import abs2
 from ..._runtime import checks, devices
 from ..base import Method, Observables
 from ..verdicts import Code, Doubt, Status, doubt_if
 from .grid_absorber import Layers, Losses, Widths, check_widths
 from .grid_box import Box, on_mesh
-from .grid_wave import SEAM_WEIGHT, Wave, drive_on_mesh, mean_drive, means
+from .grid_means import SEAM_WEIGHT, mean_drive, means
+from .grid_wave import Surfaces, Wave, dipole_on_mesh, drive_on_mesh, propagator, times
 
 Step = Callable[[System, Wave], Wave]
 
@@ -50,6 +51,7 @@ class Grid(Method):
     """
 
     _conserves: ClassVar = "energy"
+    _takes_levels: ClassVar[bool] = True
 
     bounds: Bounds = eqx.field(static=True)
     points: tuple[int, ...] = eqx.field(static=True)
@@ -82,12 +84,16 @@ class Grid(Method):
             self.periodic = tuple(checks.choice("periodic", x, (False, True)) for x in flags)
         self.tolerance = float(checks.positive("tolerance", tolerance))
         self.absorb = check_widths(absorb, Box(self.bounds, self.points), self.periodic)
-        # ψ, its transform and their copies, V, T, and a phase factor for each flow of a step.
-        arrays = 8 + 2 * composition.stages(self.order)
+        self._check_fits(levels=1)
+
+    def _check_fits(self, levels: int) -> None:
+        # ψ, its transform and their copies, V, T, and a factor for each flow of a step.
+        arrays = 8 * levels + (1 + levels**2) * composition.stages(self.order) + 2 * (levels**2 - 1)
         devices.check_fits(
-            f"A grid of {' × '.join(map(str, self.points))} points",
+            f"A grid of {' × '.join(map(str, self.points))} points"
+            + f" on {levels} levels" * (levels > 1),
             arrays * math.prod(self.points) * 2 * checks.real_dtype().itemsize,
-            "Use fewer points, or Egorov.",
+            f"Use fewer points, or {'Egorov' if levels == 1 else 'SurfaceHopping'}.",
         )
 
     @property
@@ -104,30 +110,44 @@ class Grid(Method):
         return Grid(self.bounds, points, self.order, self.periodic, tolerance, absorb=self.absorb)
 
     def init(self, system: System, start: State) -> Wave:
+        box, packet = self._box, packet_of(start)
         wanted = "a WavePacket, a Superposition, or the final state of a Grid run"
-        checks.instance("packet", start, Framed | GridState, wanted)
-        box, d = self._box, start.dimension
+        checks.instance("packet", packet, Framed | GridState, wanted)
+        d = start.dimension
         checks.require("bounds", box.d == d, self.bounds, f"have {d} pairs, like q")
-        periodic = self._periodic(system)
-        psi = self._values("packet", start, periodic)
-        status = box.holds(start, psi, periodic) if isinstance(start, Framed) else Status.OK
-        V = on_mesh(system._static_energy, box.positions())
-        T = system.kinetic_energy(jnp.moveaxis(mesh(box.momenta(start.hbar)), -1, 0))
-        # The specks of ψ that the step leaves inside a wall such as r⁻¹² would dominate ⟨V⟩.
-        occupied = abs2(psi) > 1e-10 * abs2(psi).max()
-        ceiling = lax.stop_gradient(jnp.where(occupied, V, V.min()).max() + 100 * T.max())
-        drive, losses = system.drive, self.absorb and Losses.none(d)
-        dipole = on_mesh(drive._moment, box.positions()) if isinstance(drive, Dipole) else None
-        wave = Wave(psi, jnp.int32(status), V, T, ceiling, start.hbar, periodic, dipole, losses)
+        self._check_fits(system.levels)
+        periodic, surfaces = self._periodic(system), Surfaces.of(box, system)
+        psi = self._values("packet", system, start, periodic)
+        status = box.holds(packet, psi, periodic) if isinstance(packet, Framed) else Status.OK
+        T = system.kinetic_energy(jnp.moveaxis(mesh(box.momenta(packet.hbar)), -1, 0))
+        parts = jax.eval_shape(surfaces.densities, psi).shape[:-d]
+        wave = Wave(
+            psi,
+            jnp.int32(status),
+            surfaces,
+            T,
+            surfaces.ceiling(psi, T),
+            packet.hbar,
+            periodic,
+            dipole_on_mesh(box, system),
+            Losses.none(parts, d) if self.absorb else None,
+        )
         return self._watch(wave, box.fft(psi))
 
-    def _values(self, name: str, state: State, periodic: Array) -> Complex[Array, "..."]:
+    def _values(self, name: str, system: System, state: State, periodic: Array) -> Array:
+        """`state` on the grid."""
+        box = self._box
+        if isinstance(state, OnLevel):
+            electronic = on_mesh(lambda x: state._amplitudes(system, x), box.positions())
+            return electronic * self._values(name, system, state.packet, periodic)[None]
+        if isinstance(state, Framed):
+            return box.sample(state, periodic)
         if not isinstance(state, GridState):
-            return self._box.sample(state, periodic)
-        if (state.bounds, state.values.shape) != self._box:
+            return state(mesh(box.positions()))  # pyright: ignore[reportCallIssue]
+        if (state.bounds, points := state.values.shape[-box.d :]) != box:
             raise ValueError(
-                f"{name} is on a grid with bounds {state.bounds} and {state.values.shape} "
-                f"points, so Grid must be too, but it has {self.bounds} and {self.points}."
+                f"{name} is on a grid with bounds {state.bounds} and {points} points, so Grid "
+                f"must be too, but it has {self.bounds} and {self.points}."
             )
         return state.values
 
@@ -148,21 +168,22 @@ class Grid(Method):
     def _splitting(self, system: System, state: Wave, dt: Array) -> Callable[..., tuple]:
         """A step without the layers, which gives ψ and the last transform on the way."""
         box, (kicks, drifts) = self._box, composition.durations(self.order, dt)
-        phases = lambda h, energy: jnp.exp(-1j * jnp.tensordot(h / state.hbar, energy, axes=0))
         moments = jnp.append(-dt / 2, composition.moments(drifts, dt))
-        kicks = phases(kicks, state.V) if system.time is None else (kicks, moments)
-        drifts = phases(drifts, state.T)
+        V, kicks, drifts = state.surfaces.V, kicks / state.hbar, drifts / state.hbar
+        factors = jax.vmap(functools.partial(propagator, box), (None, 0))
+        kicks = factors(V, kicks) if system.time is None else (kicks, moments)
+        drifts = factors(state.T, drifts)
 
         def drift(pair: tuple[Array, Array], factor: Array) -> tuple[Array, Array]:
-            transform = factor * box.fft(pair[0])
+            transform = times(box, factor, box.fft(pair[0]))
             return box.ifft(transform), transform
 
         def advance(system: System, psi: Array) -> tuple[Array, Array]:
             def kick(pair: tuple[Array, Array], stage: Array) -> tuple[Array, Array]:
                 if system.time is not None:
                     W = drive_on_mesh(box, system, state, system.time + stage[1])
-                    stage = phases(stage[0], state.V + W)
-                return stage * pair[0], pair[1]
+                    stage = propagator(box, V + W, stage[0])
+                return times(box, stage, pair[0]), pair[1]
 
             return composition.compose(kick, drift, (psi, psi), kicks, drifts)
 
@@ -180,9 +201,9 @@ class Grid(Method):
             if not layers or wave.losses is None:
                 psi, transform = advance(system, wave.psi)
                 return self._watch(wave._replace(psi=psi), transform)
-            psi, early = layers.damp(wave.psi, 1)
+            psi, early = layers.damp(wave.psi, state.surfaces.densities(wave.psi), 1)
             psi, transform = advance(system, psi)
-            psi, late = layers.damp(psi, -1)
+            psi, late = layers.damp(psi, state.surfaces.densities(psi), -1)
             losses = layers.add(wave.losses, early + late, psi, transform, dt)
             return self._watch(wave._replace(psi=psi, losses=losses), transform)
 
@@ -194,12 +215,14 @@ class Grid(Method):
     def measure(self, system: System, state: Wave, observables: Observables) -> dict[str, Array]:
         return means(self._box, system, state, observables)
 
-    def _mean_drive(self, system: System, state: Wave, *times: Array) -> Float[Array, " times"]:
-        return mean_drive(self._box, system, state, *times)
+    def _mean_drive(self, system: System, state: Wave, *ts: Array) -> Float[Array, " times"]:
+        return mean_drive(self._box, system, state, *ts)
 
-    def _projector(self, name: str, bras: State, state: Wave) -> Callable[[Wave], Array]:
+    def _projector(
+        self, name: str, system: System, bras: State, state: Wave
+    ) -> Callable[[Wave], Complex[Array, " states"]]:
         """The overlaps with a row of states, which are put on the grid only once."""
-        rows = jax.vmap(lambda bra: self._values(name, bra, state.periodic))(bras).conj()
+        rows = jax.vmap(lambda bra: self._values(name, system, bra, state.periodic))(bras).conj()
         return lambda wave: jnp.tensordot(rows, wave.psi, wave.psi.ndim) * self._box.cell
 
     def export(self, system: System, state: Wave) -> GridState:

@@ -29,7 +29,7 @@ _ATTENUATION, _RISE = 14.0, 7.0
 _SPOILT = 1e-4
 # A step may carry a wave through this share of a layer.
 _STRIDE = 0.2
-FEWEST_POINTS = 4
+_FEWEST_POINTS = 4
 # Reflection is tabulated at these values of kL, for a layer of this many even slices.
 _WAVE_NUMBERS, _SLICES = np.geomspace(0.1, 200, 64), 400
 
@@ -37,16 +37,21 @@ _WAVE_NUMBERS, _SLICES = np.geomspace(0.1, 200, 64), 400
 class Losses(NamedTuple):
     """Sums over the steps so far."""
 
-    absorbed: Float[Array, "d 2"]
+    absorbed: Float[Array, "*parts d 2"]
     reflected: Float[Array, ""]  # an estimate
     hurried: Float[Array, ""]  # the most weight that was fast enough to skip through a layer
 
     @classmethod
-    def none(cls, d: int) -> "Losses":
-        return cls(jnp.zeros((d, 2)), jnp.zeros(()), jnp.zeros(()))
+    def none(cls, parts: tuple[int, ...], d: int) -> "Losses":
+        return cls(jnp.zeros((*parts, d, 2)), jnp.zeros(()), jnp.zeros(()))
 
     def too_large(self) -> Bool[Array, ""]:
         return self.reflected + self.hurried > _SPOILT
+
+
+def in_all(absorbed: Float[Array, "*parts d 2"]) -> Float[Array, "d 2"]:
+    """The sum over the levels, if there are parts for each basis and level."""
+    return absorbed if absorbed.ndim == 2 else absorbed[0].sum(0)
 
 
 def _profile(s: np.ndarray, points: float) -> np.ndarray:
@@ -100,25 +105,25 @@ class Layers(NamedTuple):
         return cls(box, widths, inverse_mass, system.mass.ndim == 2, exponents, fast)
 
     def damp(
-        self, psi: Complex[Array, "..."], direction: int
-    ) -> tuple[Complex[Array, "..."], Float[Array, "d 2"]]:
-        """ψ after half a step's damping, and what each face took. The axes take turns."""
-        taken = [jnp.zeros(2)] * self.box.d
+        self, psi: Complex[Array, "..."], density: Float[Array, "..."], direction: int
+    ) -> tuple[Complex[Array, "..."], Float[Array, "*parts d 2"]]:
+        """ψ after half a step's damping, and what each face took of each part of the `density`."""
+        box = self.box
+        taken = [jnp.zeros((*density.shape[: -box.d], 2))] * box.d
         for axis, exponent in list(self.exponents.items())[::direction]:
-            lost = -jnp.expm1(-exponent) @ self.box.marginal(axis, abs2(psi))
-            taken[axis] = lost * self.box.cell
-            psi = psi * self.box.along(axis, jnp.exp(-exponent.sum(0) / 2), psi.ndim)
-        return psi, jnp.stack(taken)
+            taken[axis] = box.marginal(axis, density) @ -jnp.expm1(-exponent).T * box.cell
+            kept = jnp.exp(-exponent.sum(0) / 2)
+            psi *= box.along(axis, kept, psi.ndim)
+            density *= box.along(axis, kept**2, density.ndim)
+        return psi, jnp.stack(taken, -2)
 
-    def add(
-        self, losses: Losses, taken: Float[Array, "d 2"], psi: Array, transform: Array, dt: Array
-    ) -> Losses:
+    def add(self, losses: Losses, taken: Array, psi: Array, transform: Array, dt: Array) -> Losses:
         """`losses`, with those of a step that ended in ψ.
 
         The slow parts of a state arrive later than the fast ones. So at any one time the mean wave
         number in a layer says how much it reflects.
         """
-        psi, transform, weights = lax.stop_gradient((psi, transform, taken))
+        psi, transform, weights = lax.stop_gradient((psi, transform, in_all(taken)))
         reflected = losses.reflected
         for (axis, face), width in np.ndenumerate(self.widths):
             if width:
@@ -126,7 +131,8 @@ class Layers(NamedTuple):
                 table = _log_reflection(width / self.box.spacing[axis])
                 ratio = jnp.interp(outward * width, *map(checks.constant, (_WAVE_NUMBERS, table)))
                 reflected += weights[axis, face] * jnp.exp(ratio)
-        hurried = jnp.where(self.fast, abs2(transform), 0).mean() * self.box.cell
+        in_p = abs2(transform).reshape(-1, *self.box.points).sum(0)
+        hurried = jnp.where(self.fast, in_p, 0).mean() * self.box.cell
         notes = lax.stop_gradient((reflected, jnp.maximum(losses.hurried, hurried)))
         return Losses(losses.absorbed + taken, *notes)
 
@@ -157,6 +163,6 @@ def check_widths(absorb: object, box: Box, periodic: tuple[bool, ...] | None) ->
     checks.require("absorb", widths[wraps] == 0, array, "be zero along a periodic axis")
     room = widths.sum(1) < np.ptp(box.bounds, axis=1)
     checks.require("absorb", room, array, "leave room between the layers, which lie in the box")
-    resolved = (widths == 0) | (widths >= FEWEST_POINTS * box.spacing[:, None])
-    checks.require("absorb", resolved, array, f"span at least {FEWEST_POINTS} points of the grid")
+    resolved = (widths == 0) | (widths >= _FEWEST_POINTS * box.spacing[:, None])
+    checks.require("absorb", resolved, array, f"span at least {_FEWEST_POINTS} points of the grid")
     return tuple(map(tuple, widths.tolist())) if widths.any() else None

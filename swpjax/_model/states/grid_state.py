@@ -25,10 +25,13 @@ _FFT_AXES = 3
 
 def axes(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
     """The points of each axis. The upper bound, the lower one's periodic image, is left out."""
-    return [
-        low + (high - low) / n * jnp.arange(n, dtype=float)
-        for (low, high), n in zip(bounds, shape, strict=True)
-    ]
+
+    def line(low: float, high: float, n: int) -> Array:
+        # In this form a point that should be zero is so exactly, and `x > 0` leaves it out.
+        i = jnp.arange(n, dtype=float)
+        return (low * (n - i) + high * i) / n
+
+    return [line(*ends, n) for ends, n in zip(bounds, shape, strict=True)]
 
 
 def wave_numbers(bounds: Bounds, shape: tuple[int, ...]) -> list[Float[Array, " n"]]:
@@ -51,7 +54,7 @@ def fourier(transform: Callable[..., Array], values: Array, d: int) -> Complex[A
 
 
 def cell_volume(bounds: Bounds, shape: tuple[int, ...]) -> float:
-    return math.prod(high - low for low, high in bounds) / math.prod(shape)
+    return math.prod(high - low for low, high in bounds) / math.prod(shape[-len(bounds) :])
 
 
 def on_seam(density: Float[Array, "..."]) -> Float[Array, " d"]:
@@ -79,7 +82,8 @@ class GridState(WaveFunction):
     """The state of `Grid`. Calling it interpolates with the grid's own Fourier series.
 
     Attributes:
-        values: ψ at the grid points, with one axis for each coordinate.
+        values: ψ at the grid points, with one axis for each coordinate. On several levels, a first
+            axis holds the diabatic components.
         hbar: Planck's constant.
         bounds: The box.
     """
@@ -93,20 +97,30 @@ class GridState(WaveFunction):
         return len(self.bounds)
 
     @property
+    def _level_axis(self) -> tuple[int, ...]:
+        return self.values.shape[self.hbar.ndim : -self.dimension]
+
+    @property
+    def _levels(self) -> int:
+        return math.prod(self._level_axis)
+
+    @property
     def points(self) -> Float[Array, "... d"]:
-        """The grid points, of shape `(*values.shape, d)`."""
+        """The grid points, with an axis for each coordinate and a last one of length d."""
         return mesh(axes(self.bounds, self.values.shape[-self.dimension :]))
 
     @precise
     def __call__(self, x: ArrayLike) -> Complex[Array, "..."]:
-        """ψ at points `x` of shape `(..., d)`; zero outside the box."""
+        """ψ at points `x` of shape `(..., d)`; zero outside the box. Any levels come first."""
         check_single("The state to evaluate", self)
         x = checks.points("x", x, self.dimension)
         flat = x.reshape(-1, self.dimension).T
-        series = fourier(jnp.fft.fftn, self.values, self.dimension) / self.values.size
-        for j, k in enumerate(wave_numbers(self.bounds, self.values.shape)):
+        shape = self.values.shape[-self.dimension :]
+        series = fourier(jnp.fft.fftn, self.values.reshape(-1, *shape), self.dimension)
+        series = jnp.moveaxis(series, 0, -1) / math.prod(shape)
+        for j, k in enumerate(wave_numbers(self.bounds, shape)):
             low, high = self.bounds[j]
             waves = jnp.exp(1j * jnp.outer(flat[j] - low, k))
             waves = jnp.where(((low <= flat[j]) & (flat[j] <= high))[:, None], waves, 0)
             series = jnp.einsum("xk,xk...->x..." if j else "xk,k...->x...", waves, series)
-        return series.reshape(x.shape[:-1])
+        return series.T.reshape(self._level_axis + x.shape[:-1])

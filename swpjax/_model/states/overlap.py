@@ -41,6 +41,8 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
         check_single(name, state)
     d = bra.dimension
     checks.require("ket's dimension", ket.dimension == d, ket.dimension, f"be {d}, like bra's")
+    same = ket._levels == bra._levels
+    checks.require("ket's number of levels", same, ket._levels, f"be {bra._levels}, like bra's")
     if not (checks.is_traced(bra.hbar) or checks.is_traced(ket.hbar)):
         same = np.isclose(bra.hbar, ket.hbar, rtol=1e-6, atol=0)
         checks.require("ket.hbar", same, ket.hbar, f"equal bra.hbar, {checks.show(bra.hbar)}")

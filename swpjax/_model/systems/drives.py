@@ -50,10 +50,13 @@ class Dipole(eqx.Module):
     def _moment(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
         return call_traced("dipole", self.dipole, x)
 
+    def _strength(self, t: ArrayLike) -> Float[Array, "..."]:
+        return call_traced("field", self.field, jnp.asarray(t, float))
+
     @precise
     def _energy(self, moment: Float[Array, "..."], t: ArrayLike) -> Float[Array, "..."]:
         """−μ·E(t), where μ may have further axes at its end."""
-        E = call_traced("field", self.field, jnp.asarray(t, float))
+        E = self._strength(t)
         if E.size == 1:
             return -E.reshape(()) * moment
         if E.shape != moment.shape[:1]:

@@ -1,0 +1,124 @@
+"""What `Grid` measures.
+
+Means are over what remains in the box. Populations are probabilities, so with what has been
+absorbed they add up to one.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from ..._model.states.grid_state import on_seam
+from ..._model.states.on_level import POPULATIONS, ByLevel
+from ..._model.systems.drives import Dipole
+from ..._model.systems.system import System
+from ..._numerics import levels
+from ..._numerics.linalg import abs2
+from ..._runtime.transforms import depends_on
+from ..base import SEAM, Observables
+from .grid_absorber import in_all
+from .grid_box import Box, on_mesh
+from .grid_wave import Wave, drive_on_mesh
+
+# The names under which `measure` gives what has left through each face, in all and by level.
+ABSORBED = "_absorbed"
+ABSORBED_BY_LEVEL = {basis: f"{ABSORBED}_{basis}" for basis in POPULATIONS}
+# With this probability in the edge on either side of a seam, the mean position is in doubt.
+SEAM_WEIGHT = 1e-4
+
+
+def _norm(psi: Complex[Array, "..."]) -> Float[Array, ""]:
+    total = abs2(psi).sum()
+    return jnp.where(total == 0, 1, total)
+
+
+def _distribution(box: Box, psi: Complex[Array, "..."]) -> Float[Array, "..."]:
+    return levels.total(abs2(psi).reshape(-1, *box.points)) / _norm(psi)
+
+
+def _density_matrix(box: Box, psi: Complex[Array, "..."]) -> Float[Array, "..."]:
+    """The distribution in the shape of V."""
+    density = abs2(psi) if psi.ndim == box.d else (psi.conj()[:, None] * psi[None]).real
+    return density / _norm(psi)
+
+
+def _mean(values: Float[Array, "..."], distribution: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.tensordot(values, distribution, distribution.ndim)
+
+
+def mean_drive(box: Box, system: System, wave: Wave, *times: Array) -> Float[Array, " times"]:
+    density = _density_matrix(box, wave.psi)
+    if isinstance(system.drive, Dipole) and wave.dipole is not None:
+        moment = _mean(wave.dipole, density)
+        return jnp.stack([system.drive._energy(moment, t).reshape(()) for t in times])
+    return jnp.stack([_mean(drive_on_mesh(box, system, wave, t), density) for t in times])
+
+
+def _mean_potential(wave: Wave) -> Float[Array, ""]:
+    psi, (V, E, U) = wave.psi, wave.surfaces
+    energy = jnp.minimum(E, wave.ceiling) * abs2(wave.surfaces.components(psi, "adiabatic"))
+    if U is not None:
+        # Where the levels meet, only V itself has a derivative.
+        exact = (psi.conj() * levels.apply(V, psi)).real
+        energy = jnp.where(E[-1] > wave.ceiling, levels.total(energy), levels.total(exact))
+    return energy.sum() / _norm(psi)
+
+
+def _probability(box: Box, wave: Wave) -> Float[Array, ""] | float:
+    """What turns a sum of |ψ|² into a probability."""
+    return 1 / _norm(wave.psi) if wave.losses is None else box.cell
+
+
+def _by_level(box: Box, wave: Wave, basis: str, in_p: bool) -> Float[Array, "levels ..."]:
+    """The probability of each level at each position, or at each momentum."""
+    psi, U = wave.surfaces.components(wave.psi, basis), wave.surfaces.U
+    if not in_p:
+        return abs2(psi) * _probability(box, wave)
+    # An adiabatic component has the sign of its eigenvector, which may jump. Their product has not.
+    parts = psi[None] if basis == "diabatic" or U is None else U * psi[None]
+    return levels.total(abs2(box.fft(parts))) * (_probability(box, wave) / wave.T.size)
+
+
+def _tabulated(
+    box: Box, hbar: Array, name: str, f: Callable[[Array, Array], Array]
+) -> tuple[Float[Array, "..."], bool]:
+    """An observable on the mesh, and whether that is the mesh of the momenta."""
+    zero = jnp.zeros(box.d)
+    if not depends_on(f, 1, zero, zero):
+        return on_mesh(lambda x: f(x, zero), box.positions()), False
+    if not depends_on(f, 0, zero, zero):
+        return on_mesh(lambda p: f(zero, p), box.momenta(hbar)), True
+    raise ValueError(
+        f"observables[{name!r}] uses both x and p, but Grid takes functions of the "
+        "position alone or of the momentum alone. Split it, or use Egorov."
+    )
+
+
+def means(box: Box, system: System, wave: Wave, observables: Observables) -> dict[str, Array]:
+    in_x, in_p = _distribution(box, wave.psi), _distribution(box, box.fft(wave.psi))
+    centre = lambda lines, of: jnp.stack([box.marginal(j, of) @ y for j, y in enumerate(lines)])
+    on_both_sides = jnp.where(wave.periodic, on_seam(in_x), 0).max()
+    saves = {
+        "position": centre(box.positions(), in_x),
+        "momentum": centre(box.momenta(wave.hbar), in_p),
+        "energy": _mean_potential(wave) + _mean(wave.T, in_p),
+        SEAM: lax.stop_gradient(on_both_sides - SEAM_WEIGHT),
+    }
+    if system.time is not None:
+        saves["energy"] += mean_drive(box, system, wave, system.time)[0]
+    if wave.losses is not None:
+        saves[ABSORBED] = in_all(wave.losses.absorbed)
+    if system.levels > 1:
+        for basis, name in POPULATIONS.items():
+            saves[name] = _by_level(box, wave, basis, False).reshape(system.levels, -1).sum(1)
+        if wave.losses is not None:
+            saves |= zip(ABSORBED_BY_LEVEL.values(), wave.losses.absorbed, strict=True)
+    for name, f in observables.items():
+        values, of_p = _tabulated(box, wave.hbar, name, f)
+        if isinstance(f, ByLevel):
+            saves[name] = jnp.stack([_mean(values, x) for x in _by_level(box, wave, f.basis, of_p)])
+        else:
+            saves[name] = _mean(values, in_p if of_p else in_x)
+    return saves
