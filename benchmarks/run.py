@@ -21,6 +21,8 @@ JOBS = {
     },
     "one-packet": ("packets", "one_packet"),
     "grid": ("quantum", "grid"),
+    "driven": ("drives", "driven_oh"),
+    "pyrazine-grid": ("coupled_grid", "pyrazine"),
     "galerkin": ("quantum", "galerkin"),
     "spectrum": ("quantum", "large_spectrum"),
     "first-call": ("cold", "first_call"),

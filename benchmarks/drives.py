@@ -1,0 +1,75 @@
+"""A laser pulse that takes OH to its fifth level, beside the `wavepacket` package."""
+
+import functools
+import importlib.util
+import time
+
+import jax.numpy as jnp
+import numpy as np
+from harness import QUICK, Timing, fastest, gap, peak_memory, row, sized, skipped, tolerance
+
+import swpjax as swp
+
+MASS, DEPTH, STEEPNESS, CENTER = 1728.539, 0.1994, 1.189, 1.821
+AMPLITUDE, FREQUENCY, DURATION = 0.06388307897741587, 0.01560175760967279, 41341.37333517015
+BOUNDS, POINTS = (0.7, 6.7), 128
+
+
+def dipole(r, exp=jnp.exp):
+    return 1.6343255117663142 * r * exp(-r / 1.1338356755446692)
+
+
+def field(t):
+    return AMPLITUDE * np.sin(np.pi * t / DURATION) ** 2 * np.cos(FREQUENCY * (t - DURATION / 2))
+
+
+def by_wavepacket(levels, ts):
+    """Its Chebyshev solver takes no drive, so this is its Runge–Kutta one."""
+    import wavepacket as wp
+
+    space = wp.grid.Grid(wp.grid.PlaneWaveDof(*BOUNDS, POINTS))
+    r = space.dofs[0].dvr_points
+    rows = np.array([level(r) for level in levels])
+    morse = lambda r: DEPTH * (1 - np.exp(-STEEPNESS * (r - CENTER))) ** 2
+    moment = wp.operator.Potential1D(space, 0, lambda r: -dipole(r, np.exp))
+    hamiltonian = (
+        wp.operator.CartesianKineticEnergy(space, 0, MASS)
+        + wp.operator.Potential1D(space, 0, morse)
+        + moment * wp.operator.TimeDependentOperator(space, field)
+    )
+    equation = wp.expression.SchroedingerEquation(hamiltonian)
+    solver = wp.solver.OdeSolver(equation, ts[1], method="DOP853", rtol=1e-7, atol=1e-7)
+    start = wp.builder.product_wave_function(space, lambda r: rows[0])
+    # It is too slow to repeat, so it is timed once, by a clock that other processes do not move.
+    begun = time.process_time()
+    states = np.array([state.data for _, state in solver.propagate(start, 0, len(ts) - 1)])
+    seconds = time.process_time() - begun
+    return Timing(np.abs(states @ rows.conj().T) ** 2 * (r[1] - r[0]), seconds, 0, peak_memory())
+
+
+def driven_oh():
+    job = "`Grid`, OH from v = 0 to 5 by a pulse of 1 ps"
+    if not importlib.util.find_spec("wavepacket"):
+        yield skipped(job, "wavepacket is not installed")
+        return
+    drive = swp.drives.Dipole(dipole, swp.drives.SineSquared(AMPLITUDE, FREQUENCY, DURATION))
+    system = swp.System(swp.potentials.Morse(DEPTH, STEEPNESS, CENTER), MASS, drive=drive)
+    frame = swp.WavePacket(2.3, 0, 1, B=31)
+    levels = swp.eigenstates(system, frame, swp.basis.cube(80), 8)[1]
+    ts = np.linspace(0, DURATION, 21)[: sized(21, 2)]
+
+    def run(dt, order=4):
+        grid = swp.Grid([BOUNDS], POINTS, order)
+        solution = swp.solve(system, levels[0], ts, dt=dt, method=grid, observables={"v": levels})
+        return solution.observables["v"]
+
+    exact, theirs = run(2.5), by_wavepacket(levels, ts)
+    error = lambda populations: gap(populations, exact)
+    limit = max(error(theirs.value), tolerance(1e-9))
+    steps = [(f"dt = {dt}", functools.partial(run, dt)) for dt in (20, 16, 13, 10, 8, 6, 4, 2.5)]
+    name, ours = fastest([steps], error, limit)
+    yield row(
+        job, ours, "wavepacket 0.5, DOP853", theirs, target="≥ 20× faster",
+        met=None if QUICK else theirs.seconds >= 20 * ours.seconds, agrees=limit < tolerance(1e-4),
+        check=f"errors {error(ours.value):.0e} (order 4, {name}) and {limit:.0e}",
+    )  # fmt: skip
