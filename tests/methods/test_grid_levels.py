@@ -99,7 +99,7 @@ def tully(known, grid, observables=None):
 
 
 def sides(x, p):
-    return jnp.array([x[0] > 0, x[0] <= 0])
+    return jnp.heaviside(jnp.array([x[0], -x[0]]), 0.5)  # zero is a point of the grid
 
 
 @pytest.mark.slow
