@@ -14,7 +14,9 @@ from ._methods.quantum.grid import Grid
 from ._methods.quantum.hagedorn import Hagedorn
 from ._methods.trajectories.classical import Classical
 from ._methods.trajectories.egorov import Egorov
+from ._methods.trajectories.ehrenfest import Ehrenfest
 from ._methods.trajectories.herman_kluk import HermanKluk
+from ._methods.trajectories.hopping import SurfaceHopping
 from ._methods.verdicts import AccuracyWarning, Doubt, Status
 from ._model.states.on_level import ByLevel, OnLevel
 from ._model.states.overlap import overlap
@@ -45,6 +47,7 @@ __all__ = [
     "Classical",
     "Doubt",
     "Egorov",
+    "Ehrenfest",
     "ErrorEstimate",
     "FitResult",
     "Grid",
@@ -60,6 +63,7 @@ __all__ = [
     "Spectrum",
     "Status",
     "Superposition",
+    "SurfaceHopping",
     "System",
     "WavePacket",
     "autocorrelation",

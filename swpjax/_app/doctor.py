@@ -16,8 +16,12 @@ from .._methods.quantum.grid import Grid
 from .._methods.quantum.hagedorn import Hagedorn
 from .._methods.trajectories.classical import Classical
 from .._methods.trajectories.egorov import Egorov
+from .._methods.trajectories.ehrenfest import Ehrenfest
+from .._methods.trajectories.hopping import SurfaceHopping
 from .._model.states.basis import cube
+from .._model.states.on_level import OnLevel
 from .._model.states.packet import WavePacket
+from .._model.systems.coupled import VibronicCoupling
 from .._model.systems.potentials import Harmonic
 from .._model.systems.system import System
 from .._runtime import checks
@@ -45,6 +49,15 @@ def _oscillator(method: Method, has_width: bool = True) -> float:
     exact = Q * cos + P * sin, P * cos - Q * sin, (Q * cos + P * sin) ** 2 + variance
     found = np.ravel(run.position), np.ravel(run.momentum), run.observables["xx"]
     return float(np.abs(np.array(found) - exact).max())
+
+
+def _two_levels(method: Method) -> float:
+    """The error of the populations, where V is ½x² + xσx and the particle too heavy to move."""
+    system = System(VibronicCoupling([1], [0, 0], [[0], [0]], [1]), 1e12, levels=2)
+    run = solve(system, OnLevel(WavePacket(Q, 0, HBAR), 0), TS / 4, dt=DT, method=method)
+    # This is the mean of cos²(xt/ħ) over the packet.
+    exact = (1 + np.cos(2 * Q * run.ts / HBAR) * np.exp(-(run.ts**2) / HBAR)) / 2
+    return float(np.abs(run.populations["diabatic"][:, 0] - exact).max())  # pyright: ignore
 
 
 def _gradient() -> float:
@@ -76,6 +89,8 @@ CHECKS = (
     Check("Egorov", lambda: _oscillator(Egorov(2**15, order=4)), 3e-3),
     Check("Grid", lambda: _oscillator(Grid([(-4, 4)], 256, order=4))),
     Check("Hagedorn", lambda: _oscillator(Hagedorn(cube(8), order=4))),
+    Check("Ehrenfest", lambda: _two_levels(Ehrenfest(2**13)), 1e-3),
+    Check("SurfaceHopping", lambda: _two_levels(SurfaceHopping(2**13)), 1e-3),
     Check("gradient", _gradient),
     Check("sweep", _sweep),
 )

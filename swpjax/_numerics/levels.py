@@ -4,6 +4,7 @@ Two levels have closed forms, which are elementwise and so far faster than LAPAC
 """
 
 import functools
+import math
 import operator
 
 import jax
@@ -13,6 +14,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact
 
 Matrix = Float[Array, "n n *points"]
+
+_DEGREE = 11
+_PADE = [math.comb(_DEGREE, k) / math.perm(2 * _DEGREE, k) for k in range(_DEGREE + 1)]
 
 
 def total(terms: Inexact[Array, "n *rest"]) -> Inexact[Array, "*rest"]:
@@ -84,14 +88,21 @@ def _eigh(V: Matrix) -> tuple[Float[Array, "n *points"], Matrix]:
 def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple, tuple]:
     E, U = _eigh(*primals)
     change, gaps = congruent(U, *tangents), E[None] - E[:, None]
-    apart = jnp.abs(gaps) > len(E) * jnp.finfo(E.dtype).eps * jnp.abs(E).max(0)[None, None]
+    apart = jnp.abs(gaps) > jnp.finfo(E.dtype).eps ** (3 / 4) * jnp.abs(E).max(0)[None, None]
     turn = change * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
     return (E, U), (diagonal(change), product(U, turn))
 
 
 def phase(angle: Float[Array, "..."]) -> Complex[Array, "..."]:
-    """exp(−i·angle)."""
-    return lax.complex(jnp.cos(angle), -jnp.sin(angle))
+    """exp(−i·angle), to rounding, as Padé's approximant P(−ia)/P(ia) within half a turn.
+
+    On a CPU, XLA takes sines one at a time, and again for each expression that uses them.
+    """
+    a = angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+    series = lambda terms: functools.reduce(lambda sum_, c: c - sum_ * a**2, terms[::-1])
+    even, odd = series(_PADE[::2]), a * series(_PADE[1::2])
+    size = even**2 + odd**2
+    return lax.complex((even**2 - odd**2) / size, -2 * even * odd / size)
 
 
 def cos_and_sinc(squared: Float[Array, "..."]) -> tuple[Array, Array]:

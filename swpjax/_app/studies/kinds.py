@@ -18,7 +18,7 @@ _WIDTHS = dict.fromkeys(("A", "B"), quantities.MASS_PER_TIME)
 PACKET = {"q": LENGTH, "p": MOMENTUM, "hbar": ACTION, "phi": ACTION, "n": NUMBER, **_WIDTHS}
 SYSTEM = {"mass": MASS}
 TIMES = {"start": TIME, "stop": TIME, "step": TIME, "saves": NUMBER}
-METHOD = {"bounds": LENGTH, "absorb": LENGTH}
+METHOD = {"bounds": LENGTH, "absorb": LENGTH, "decoherence": ENERGY}
 RESULT = {"position": LENGTH, "momentum": MOMENTUM, "energy": ENERGY, "time": TIME}
 PULSE = {
     **dict.fromkeys(("duration", "start", "width", "center", "times"), TIME),

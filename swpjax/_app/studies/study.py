@@ -16,6 +16,8 @@ from ..._methods.quantum.grid import Grid
 from ..._methods.quantum.hagedorn import Hagedorn
 from ..._methods.trajectories.classical import Classical
 from ..._methods.trajectories.egorov import Egorov
+from ..._methods.trajectories.ehrenfest import Ehrenfest
+from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._model.states import basis
 from ..._model.states.on_level import OnLevel
 from ..._model.states.packet import WavePacket
@@ -30,7 +32,17 @@ from .tables import Table, within
 MOST_SAVES = 10**7
 _METHODS = {
     kind.__name__.lower(): kind
-    for kind in (Semiclassical, Classical, Heller, Egorov, Grid, Adaptive, Hagedorn)
+    for kind in (
+        Semiclassical,
+        Classical,
+        Heller,
+        Egorov,
+        Grid,
+        Adaptive,
+        Hagedorn,
+        Ehrenfest,
+        SurfaceHopping,
+    )
 }
 _BASES = {"cube": basis.cube, "simplex": basis.simplex, "hyperbolic": basis.hyperbolic}
 
@@ -143,7 +155,7 @@ def _arguments(options: Table, d: int) -> Table:
     for key, value in options.items():
         ragged = any(isinstance(x, list) for x in np.array(value, object).flat)
         checks.require(key, not ragged, value, "be a regular array")
-    for key in {"frame", "density", "quadrature"} & set(options):
+    for key in {"frame", "density", "quadrature", "rule"} & set(options):
         options[key] = str(options[key]).lower()
     if "basis" in options:
         spec = tables.keys(options["basis"], (), _BASES)

@@ -62,9 +62,7 @@ class Egorov(Sampled, Newtonian):
     def _source(self, start: WavePacket | ThermalState | Ensemble) -> Source:
         if isinstance(start, Ensemble):
             return stored(start.q, start.p, start.weights)
-        if isinstance(start, ThermalState):
-            return _thermal(start, self.density, self.seed, *self._replicates(start))
-        return Sampler(start, self.density, self.seed, *self._replicates(start))
+        return phase_space(start, self.density, self.seed, *self._replicates(start))
 
     def _members(self, system: System, q: Array, p: Array) -> Particles:
         return particles(system, q, p)
@@ -92,6 +90,15 @@ class Egorov(Sampled, Newtonian):
     def export(self, system: System, state: Tile) -> Ensemble:
         q, p, _, _ = state.members
         return Ensemble(q.T, p.T, state.weights.ravel(), replicates=len(state.weights))
+
+
+def phase_space(
+    state: WavePacket | ThermalState, density: str, seed: Array, count: int, size: int
+) -> Source:
+    """What draws `count` replicates of `size` positions and momenta from a density of `state`."""
+    if isinstance(state, ThermalState):
+        return _thermal(state, density, seed, count, size)
+    return Sampler(state, density, seed, count, size)
 
 
 def _thermal(state: ThermalState, density: str, seed: Array, count: int, size: int) -> Source:

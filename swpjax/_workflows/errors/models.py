@@ -12,8 +12,13 @@ from ..._methods.packets.adaptive import Adaptive
 from ..._methods.quantum.grid import Grid
 from ..._methods.quantum.hagedorn import Hagedorn
 from ..._methods.trajectories.egorov import Egorov
+from ..._methods.trajectories.ehrenfest import Ehrenfest
+from ..._methods.trajectories.hopping import SurfaceHopping
+from ..._methods.trajectories.mixed import Mixed
+from ..._methods.verdicts import warn
 from ..._model.states.basis import grown
 from ..._model.states.grid_state import GridState
+from ..._model.states.on_level import OnLevel
 from ..._model.states.packet import WavePacket
 from ..._numerics.composition import ORDERS
 from ..._runtime import checks
@@ -108,6 +113,20 @@ def _(method: Egorov, run: Trial, samples: int) -> Errors:
         name: _DENSITIES[method.density] * x + scatter[name]
         for name, x in run.distance(other).items()
     }
+
+
+@model_error.register
+def _(method: Mixed, run: Trial, samples: int) -> Errors:
+    name = type(method).__name__
+    checks.instance("packet", run.problem.start, OnLevel, f"an OnLevel, for the error of {name}")
+    warn(
+        f"The model error of {name} is how far it is from the other trajectory methods. What all "
+        "of them miss cannot be estimated: tunnelling, the leak of zero-point energy, and "
+        "interference between branches. Hold a model of few modes against Grid for that."
+    )
+    rivals = Ehrenfest(samples), SurfaceHopping(samples), SurfaceHopping(samples, rule="mash")
+    apart = [run.distance(run.with_(method=x)) for x in rivals if x.rule != method.rule]
+    return {name: np.max([x[name] for x in apart], 0) + e for name, e in run.scatter().items()}
 
 
 @model_error.register
