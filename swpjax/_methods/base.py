@@ -21,6 +21,8 @@ Observables = Mapping[str, Callable[[Array, Array], Array]]
 SEAM = "_seam"
 # And that under which it may give the energy that a drive has supplied other than by its work.
 SUPPLIED = "_supplied"
+# And that for how uncertain its adiabatic populations are.
+UNRESOLVED = "_unresolved"
 
 
 class Strain(NamedTuple):

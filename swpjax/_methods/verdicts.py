@@ -43,6 +43,7 @@ class Doubt(enum.IntFlag):
     SAMPLING = 64
     FAST_DRIVE = 128
     ABSORBER = 256
+    NARROW_CROSSING = 512
 
 
 def status_if(failed: ArrayLike, status: Status, otherwise: ArrayLike = Status.OK) -> Code:
@@ -136,6 +137,11 @@ DOUBTS = {
     ),
     Doubt.FAST_DRIVE: (
         "The step is too long to follow the drive. Use a smaller dt or a higher order."
+    ),
+    Doubt.NARROW_CROSSING: (
+        "At a save time the state lies on a crossing that is narrower than the spacing of the "
+        "quadrature nodes, so its adiabatic populations there are uncertain by over 0.02. Use "
+        "more nodes, or the diabatic populations."
     ),
     Doubt.ABSORBER: (
         "The absorbing layer reflects too much or lets too much through. Make absorb wider: it "

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._methods.base import SEAM, SUPPLIED, Run
+from .._methods.base import SEAM, SUPPLIED, UNRESOLVED, Run
 from .._methods.quantum.grid_means import ABSORBED
 from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
 from .._model.states.on_level import POPULATIONS
@@ -27,6 +27,8 @@ _DRIFT, _RUNAWAY = 0.02, 2.0
 _ROUGH_POTENTIAL, _ROUGH_OBSERVABLE = 0.3, 0.05
 # The relative error that the step may make in the frequency of the packet's width.
 _FREQUENCY_ERROR = 0.01
+# How far an adiabatic population may be off.
+_POPULATION_ERROR = 0.02
 # The weight that may leave a table.
 _OFF_TABLE = 1e-4
 # Once an absorber has taken this weight, the energy of the rest need not be what it was.
@@ -48,6 +50,8 @@ def verdict(
         doubt |= doubt_if(rough.any(), Doubt.ROUGH_OBSERVABLE)
     if OUTSIDE in saves:
         doubt |= doubt_if(saves[OUTSIDE] > _OFF_TABLE, Doubt.OFF_TABLE)
+    if UNRESOLVED in saves:
+        doubt |= doubt_if(saves[UNRESOLVED].max() > _POPULATION_ERROR, Doubt.NARROW_CROSSING)
     if SEAM in saves:
         doubt |= doubt_if(saves[SEAM].max() > 0, Doubt.SEAM)
     if lookout.probes is not None and len(times.ts) > 1:

@@ -51,8 +51,9 @@ def _signal(
     problem = pose(system, packet, ts, dt, method)
     # Inside the time loop n is traced, so its excited modes are counted here.
     excited = excited_modes(packet, packet) if isinstance(packet, WavePacket) else None
-    # A correlation does not depend on where a periodic box has its seam.
-    problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited), spared=Doubt.SEAM)
+    # A correlation depends neither on where a periodic box has its seam, nor on adiabatic states.
+    spared = Doubt.SEAM | Doubt.NARROW_CROSSING
+    problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited), spared=spared)
     if isinstance(method, HermanKluk):  # which sums its correlation as it goes
         problem = problem._replace(method=method._correlating(packet), record=None)
     solution = solve_problem(problem, throw, progress)

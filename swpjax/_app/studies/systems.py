@@ -34,7 +34,9 @@ class Reader:
 
     def system(self, top: Table) -> System:
         with within("[system]"):
-            table = tables.keys(top["system"], ("potential",), ("mass", "levels", "parameters"))
+            table = tables.keys(
+                top["system"], ("potential",), ("mass", "levels", "surface", "parameters")
+            )
             table = self._convert.table(table, kinds.SYSTEM)
             make = self._find("potential", table["potential"], CATALOGUE | COUPLED)
             with within("parameters"):
@@ -42,7 +44,8 @@ class Reader:
         drive = self._drive(top[DRIVE]) if DRIVE in top else None
         with within("[system]"):
             mass, levels = table.get("mass", 1.0), table.get("levels", 1)
-            return System(potential, mass, drive=drive, levels=levels)
+            system = System(potential, mass, drive=drive, levels=levels)
+            return system.surface(table["surface"]) if "surface" in table else system
 
     def _drive(self, value: object) -> Function:
         if isinstance(value, dict) and "function" in value:

@@ -137,10 +137,20 @@ def potential_at_nodes(
     """
     local, u = taylor(system, q), jnp.sqrt(hbar) * table.offsets
     V = jax.vmap(lambda u: system.potential_energy(q + u))(u) - local.V
-    quadratic = u @ local.DV + jnp.sum(u @ local.D2V * u, axis=1) / 2
+    quadratic = quadratic_part(local, table, hbar)
+    top = ceiling(system, basis, P, hbar, jnp.abs(quadratic).max())
+    return local, jnp.minimum(V, top), quadratic
+
+
+def quadratic_part(local: Taylor, table: Table, hbar: Float[Array, ""]) -> Float[Array, " nodes"]:
+    u = jnp.sqrt(hbar) * table.offsets
+    return u @ local.DV + jnp.sum(u @ local.D2V * u, axis=1) / 2
+
+
+def ceiling(system: System, basis: Basis, P: Array, hbar: Array, potential: Array) -> Array:
+    """An energy far above any that the basis can hold, with this much `potential` energy."""
     kinetic = hbar * (int(basis.indices.sum(1).max()) + 1) * system.kinetic_energy(P).sum()
-    ceiling = (kinetic + jnp.abs(quadratic).max()) * jnp.finfo(V.dtype).eps ** (-1 / 4)
-    return local, jnp.minimum(V, jax.lax.stop_gradient(ceiling)), quadratic
+    return jax.lax.stop_gradient((kinetic + potential) * jnp.finfo(P.dtype).eps ** (-1 / 4))
 
 
 def remainder_matrix(
@@ -181,26 +191,31 @@ def quadratic_matrix(
     return half + half.conj().T + jnp.trace(number).real / 2 * identity
 
 
-def lowered(basis: Basis, c: Complex[Array, " size"]) -> Complex[Array, "d size"]:
+def lowered(basis: Basis, c: Complex[Array, "*n size"]) -> Complex[Array, "d *n size"]:
     """The coefficients of 𝓛ⱼψ for each mode j. Lowering never leaves the basis."""
     indices, lower = basis._set
     rows, modes = np.nonzero(indices)
     source, weight = np.zeros(indices.T.shape, int), np.zeros(indices.T.shape)
     source[modes, lower[rows, modes]] = rows
     weight[modes, lower[rows, modes]] = np.sqrt(indices[rows, modes])
-    return jnp.asarray(weight) * c[source]
+    lower_one = lambda c: jnp.asarray(weight) * c[source]
+    return lower_one(c) if c.ndim == 1 else jax.vmap(lower_one, out_axes=1)(c)
 
 
 def moments(
-    basis: Basis, c: Complex[Array, " size"], Z: Complex[Array, "m d"]
+    basis: Basis, c: Complex[Array, "*n size"], Z: Complex[Array, "m d"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """⟨z⟩ and the symmetrised ⟨zzᵀ⟩ of z = Z𝓛* + Z̄𝓛, for normalised coefficients.
+
+    They may have a first axis for the levels, which is summed over.
 
     In normal order they are exact, although 𝓛* leads out of the basis. With Z = √(ħ/2) Q this z
     is x − q, and with Z = √(ħ/2) P it is p̂ − p.
     """
     once = lowered(basis, c)
-    twice = jax.vmap(lambda c: lowered(basis, c))(once) @ c.conj()
+    twice = jax.vmap(lambda c: lowered(basis, c))(once)
+    d, c = basis.dimension, c.ravel()
+    once, twice = once.reshape(d, -1), twice.reshape(d, d, -1) @ c.conj()
     number = once.conj() @ once.T + jnp.eye(basis.dimension) / 2
     second = Z.conj() @ twice @ Z.conj().T + Z @ number @ Z.conj().T
     return 2 * (Z.conj() @ (once @ c.conj())).real, 2 * linalg.symmetrise(second.real)

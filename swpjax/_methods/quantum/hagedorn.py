@@ -1,5 +1,6 @@
 """Galerkin propagation in a moving basis of Hagedorn functions."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,26 +9,29 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._model.states.basis import Basis, check_basis
+from ..._model.states.components import Components
 from ..._model.states.frame import Framed, as_complex
+from ..._model.states.on_level import POPULATIONS, ByLevel, OnLevel, packet_of
 from ..._model.states.superposition import Superposition, expand
-from ..._model.systems.expectation import second_order_mean
+from ..._model.systems.expectation import Taylor, second_order_mean
 from ..._model.systems.system import System
 from ..._numerics import composition, linalg
 from ..._numerics.unitary import rotate
 from ..._runtime import checks
-from ..base import Method, Observables
+from ..base import UNRESOLVED, Method, Observables
 from ..packets import thawed, winding
 from ..verdicts import Status, status_if
+from . import coupled_galerkin as coupled
 from . import galerkin
 
 
 class Expansion(NamedTuple):
     path: thawed.Path
-    c: Complex[Array, " size"]
+    c: Complex[Array, "*levels size"]
     stiffness: Float[Array, ""]
     winding: winding.Winding
     overflow: Float[Array, ""]  # the most weight that has been at the edge of the basis, or past it
-    start: Superposition
+    start: Superposition | Components
 
 
 class Hagedorn(Method):
@@ -36,6 +40,9 @@ class Hagedorn(Method):
     The step is that of Faou, Gradinaru and Lubich: the frame feels the local quadratic part of
     the potential, and the coefficients the remainder, through $c \mapsto e^{-i\,dt\,F/\hbar}c$.
     It converges to the exact solution as the basis grows. `final` is a `Superposition`.
+
+    Several levels share one frame, which follows their mean field, so the basis must grow as
+    their parts move apart. `final.component(k)` is then the `Superposition` on diabatic level k.
 
     Args:
         basis: The index set, from `swpjax.basis`. A mode with a single function is frozen.
@@ -50,6 +57,7 @@ class Hagedorn(Method):
     """
 
     _conserves: ClassVar = "energy"
+    _takes_levels: ClassVar[bool] = True
     _expands_observables: ClassVar[bool] = True
 
     basis: Basis = eqx.field(static=True)
@@ -72,14 +80,30 @@ class Hagedorn(Method):
         self.tolerance = float(checks.positive("tolerance", tolerance))
 
     def init(self, system: System, start: Any) -> Expansion:
-        checks.instance("packet", start, Framed, "a WavePacket or a Superposition for Hagedorn")
-        check_basis(self.basis, start.dimension)
-        first = Superposition(start, self.basis, expand(start, self.basis))
-        lost = lax.stop_gradient(1 - first._norm_squared() / start._norm_squared())
-        y = thawed.path_of(start)
-        turns = winding.start(start.arg_det_Q, y.Q)
+        packet, wanted = packet_of(start), "a WavePacket or a Superposition for Hagedorn"
+        checks.instance("packet", packet, Framed | Components, wanted)
+        check_basis(self.basis, packet.dimension)
+        y, first = thawed.path_of(packet), self._expand(system, start)
+        lost = lax.stop_gradient(jnp.abs(1 - first._norm_squared() / packet._norm_squared()))
+        turns = winding.start(packet.arg_det_Q, y.Q)
         overflow = lost + self._unresolved(first.coefficients)
         return Expansion(y, first.coefficients, jnp.zeros(()), turns, overflow, first)
+
+    def _expand(self, system: System, start: Any) -> Superposition | Components:
+        if isinstance(start, Components):
+            rows = [expand(start.component(k), self.basis) for k in range(system.levels)]
+            return Components(start, self.basis, jnp.stack(rows))
+        if not isinstance(start, OnLevel):
+            return Superposition(start, self.basis, expand(start, self.basis))
+        packet: Any = start.packet
+        c = expand(packet, self.basis)[None]
+        if start.basis == "diabatic":
+            return Components(packet, self.basis, start._amplitudes(system, packet.q)[:, None] * c)
+        table = self._table(thawed.path_of(packet))
+        u = coupled.at_nodes(lambda x: start._amplitudes(system, x), table, packet.q, packet.hbar)
+        return Components(
+            packet, self.basis, coupled.project(table, u * coupled.evaluate(table, c))
+        )
 
     def _unresolved(self, c: Complex[Array, " size"]) -> Float[Array, ""]:
         """The share of the weight in functions that are too high for the quadrature rule."""
@@ -88,19 +112,25 @@ class Hagedorn(Method):
             return jnp.zeros(())
         return lax.stop_gradient(_weight(jnp.where(too_high, c, 0)) / _weight(c))
 
-    def _potential(self, system: System, state: Expansion) -> tuple[Any, ...]:
-        """The basis at the nodes, followed by `galerkin.potential_at_nodes`."""
-        y, hbar = state.path, state.start.hbar
-        table = galerkin.tabulate(self.basis, self.quadrature, self.nodes, y.Q)
-        return table, *galerkin.potential_at_nodes(system, self.basis, table, y.q, y.P, hbar)
+    def _table(self, y: thawed.Path, more_nodes: int = 0) -> galerkin.Table:
+        return galerkin.tabulate(self.basis, self.quadrature, self.nodes + more_nodes, y.Q)
+
+    def _potential(self, system: System, state: Expansion) -> tuple[galerkin.Table, Taylor, Array]:
+        """The basis at the nodes, the frame's quadratic potential, and the rest at the nodes."""
+        y, hbar, table = state.path, state.start.hbar, self._table(state.path)
+        if system.levels > 1:
+            return table, *coupled.remainder(system, self.basis, table, state.c, y.q, y.P, hbar)
+        local, V, quadratic = galerkin.potential_at_nodes(system, self.basis, table, y.q, y.P, hbar)
+        return table, local, V - quadratic
 
     def _kick(self, system: System, state: Expansion, h: Float[Array, ""]) -> Expansion:
-        table, local, V, quadratic = self._potential(system, state)
+        table, local, W = self._potential(system, state)
         force = thawed.forces(system, state.path.Q, *local)
-        F = table.matrix(h / state.start.hbar * (V - quadratic))
+        W, phases = h / state.start.hbar * W, jnp.tile(table.phases, system.levels)
+        F = table.matrix(W) if system.levels == 1 else coupled.matrix(table, W)
         return state._replace(
             path=thawed.kick(state.path, force, h),
-            c=table.phases.conj() * rotate(F, table.phases * state.c),
+            c=(phases.conj() * rotate(F, phases * state.c.ravel())).reshape(state.c.shape),
             stiffness=jnp.maximum(state.stiffness, force.stiffness),
         )
 
@@ -126,23 +156,53 @@ class Hagedorn(Method):
     def measure(
         self, system: System, state: Expansion, observables: Observables
     ) -> dict[str, Array]:
-        y, d = state.path, self.basis.dimension
-        c = state.c / jnp.sqrt(_weight(state.c))
-        Z = jnp.sqrt(state.start.hbar / 2) * as_complex(jnp.concatenate([y.Q, y.P]))
-        shift, second = galerkin.moments(self.basis, c, Z)
-        q, p, covariance = y.q + shift[:d], y.p + shift[d:], second - jnp.outer(shift, shift)
+        d, c = self.basis.dimension, _normalised(state.c)
+        q, p, covariance = self._moments(state, c)
         kinetic = system.kinetic_energy(p) + jnp.trace(system.velocity(covariance[d:, d:])) / 2
-        table, local, V, quadratic = self._potential(system, state)
+        (table, local, W), shift = self._potential(system, state), q - state.path.q
         # The moments give the quadratic part exactly, so the rule has only the remainder to do.
-        harmonic = local.V + local.DV @ shift[:d] + jnp.sum(local.D2V * second[:d, :d]) / 2
-        return {
+        harmonic = local.mean(covariance[:d, :d] + jnp.outer(shift, shift)) + local.DV @ shift
+        rest = table.mean(W, c) if system.levels == 1 else coupled.mean(table, W, c)
+        saves = {
             "position": q,
             "momentum": p,
-            "energy": kinetic + harmonic + table.mean(V - quadratic, c),
+            "energy": kinetic + harmonic + rest,
             **{name: second_order_mean(f, q, p, covariance) for name, f in observables.items()},
         }
+        return saves if system.levels == 1 else saves | self._by_level(system, state, observables)
 
-    def export(self, system: System, state: Expansion) -> Superposition:
+    def _moments(self, state: Expansion, c: Array) -> tuple[Array, Array, Array]:
+        """⟨x⟩, ⟨p⟩ and their covariance, for normalised coefficients in the state's frame."""
+        y, d = state.path, self.basis.dimension
+        Z = jnp.sqrt(state.start.hbar / 2) * as_complex(jnp.concatenate([y.Q, y.P]))
+        shift, second = galerkin.moments(self.basis, c, Z)
+        return y.q + shift[:d], y.p + shift[d:], second - jnp.outer(shift, shift)
+
+    def _by_level(
+        self, system: System, state: Expansion, observables: Observables
+    ) -> dict[str, Array]:
+        y, c = state.path, _normalised(state.c)
+        # Two rules whose nodes interlace err in opposite ways at a crossing between their nodes.
+        (one, parts), (other, _) = (
+            coupled.adiabatic_parts(system, self._table(y, more), c, y.q, state.start.hbar)
+            for more in (0, 1)
+        )
+        found = {"adiabatic": ((one + other) / 2, parts), "diabatic": (linalg.abs2(c).sum(1), c)}
+        saves = {POPULATIONS[basis]: shares for basis, (shares, _) in found.items()}
+        for name, f in observables.items():
+            if isinstance(f, ByLevel):
+                mean = lambda c, f=f: second_order_mean(f, *self._moments(state, _normalised(c)))
+                saves[name] = jnp.stack([w * mean(c) for w, c in zip(*found[f.basis], strict=True)])
+        return saves | {UNRESOLVED: jnp.abs(one - other).max() / 2}
+
+    def _mean_of_matrix(
+        self, system: System, state: Expansion, f: Callable[[Array], Array]
+    ) -> Float[Array, ""]:
+        table = self._table(state.path)
+        values = coupled.at_nodes(f, table, state.path.q, state.start.hbar)
+        return coupled.mean(table, values, _normalised(state.c))
+
+    def export(self, system: System, state: Expansion) -> Superposition | Components:
         return state.start._with(coefficients=state.c, **thawed.fields(state.path, state.winding))
 
     def status(self, system: System, state: Expansion) -> Int[Array, ""]:
@@ -150,8 +210,15 @@ class Hagedorn(Method):
 
     def _footprint(self, system: System, start: Any) -> int:
         rule = galerkin.make_rule(self.basis.dimension, self.quadrature, self.nodes)
-        return 4 * len(self.basis) * len(rule.nodes) * checks.real_dtype().itemsize
+        numbers = 4 * system.levels**2 * len(self.basis) * len(rule.nodes)
+        return numbers * checks.real_dtype().itemsize
 
 
-def _weight(c: Complex[Array, " size"]) -> Float[Array, ""]:
+def _normalised(c: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    # What is left on an empty level has no direction, and no derivative that could overflow.
+    weight = _weight(c)
+    return c / jnp.sqrt(jnp.where(weight > jnp.finfo(weight.dtype).tiny ** 0.5, weight, 1))
+
+
+def _weight(c: Complex[Array, "..."]) -> Float[Array, ""]:
     return jnp.sum(linalg.abs2(c))

@@ -15,9 +15,11 @@ from ..._runtime import checks, devices
 from ..._runtime.alerts import warn
 from ..._runtime.transforms import compiled
 from .basis import cube
+from .components import Components
 from .frame import Framed
 from .gaussian_sum import GaussianSum, of_sums
 from .grid_state import GridState, cell_volume, nearest_image, on_seam
+from .on_level import OnLevel
 from .packet import WavePacket
 from .state import WaveFunction, check_single
 from .superposition import Superposition
@@ -36,6 +38,8 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
     state of a `Grid` run, it is the sum over that grid. That of a `HermanKluk` run is taken a
     Gaussian at a time, so two of those cost the product of their samples.
     """
+    if isinstance(bra, OnLevel | Components) or isinstance(ket, OnLevel | Components):
+        return _over_levels(bra, ket)
     for name, state in ("bra", bra), ("ket", ket):
         checks.instance(name, state, WaveFunction, "a state with a wave function")
         check_single(name, state)
@@ -56,6 +60,26 @@ def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
     if isinstance(bra, WavePacket) and isinstance(ket, WavePacket):
         return of_packets(bra, ket, excited_modes(bra, ket))
     return _of_superpositions(_as_superposition(bra), _as_superposition(ket))
+
+
+def _over_levels(bra: Any, ket: Any) -> Complex[Array, ""]:
+    left, right = _parts("bra", bra), _parts("ket", ket)
+    for one, other in (bra, ket), (ket, bra):
+        count = one.level + 1 if isinstance(one, OnLevel) else one._levels
+        if not isinstance(other, OnLevel) and count > other._levels:
+            raise ValueError(f"One state has a level {count - 1}, which the other lacks.")
+    return sum((overlap(left[k], right[k]) for k in left if k in right), jnp.zeros((), complex))
+
+
+def _parts(name: str, state: Any) -> dict[int, Any]:
+    """The wave function on each diabatic level that a state has."""
+    if isinstance(state, OnLevel):
+        should = 'be "diabatic", as adiabatic states are those of a system (see autocorrelation)'
+        checks.require(f"{name}'s basis", state.basis == "diabatic", state.basis, should)
+        return {state.level: state.packet}
+    if getattr(state, "_levels", 1) == 1:
+        raise TypeError(f"{name} must say which level it is on, as in OnLevel(packet, 0).")
+    return {k: state.component(k) for k in range(state._levels)}
 
 
 def excited_modes(bra: WavePacket, ket: WavePacket) -> int:

@@ -23,8 +23,12 @@ class Taylor(NamedTuple):
 
 
 def taylor(system: System, q: Float[Array, " d"]) -> Taylor:
+    return taylor_of(system.potential_energy, q)
+
+
+def taylor_of(potential: Callable[[Array], Array], q: Float[Array, " d"]) -> Taylor:
     def gradient(q: Array) -> tuple[Array, tuple[Array, Array]]:
-        V, DV = jax.value_and_grad(system.potential_energy)(q)
+        V, DV = jax.value_and_grad(potential)(q)
         return DV, (V, DV)
 
     D2V, (V, DV) = jax.jacfwd(gradient, has_aux=True)(q)
