@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._methods.verdicts import AccuracyWarning, warn
-from .._model.states.frame import Frame, Framed, Shaped, side_by_side
+from .._model.states.frame import Frame, Shaped, side_by_side
 from .._model.states.grid_state import GridState
+from .._model.states.on_level import OnLevel, packet_of
 from .._model.systems.system import System
 from .._runtime.transforms import compiled
 from .lines import FULL_WIDTH, WINDOW_WIDTHS, Signal, Spectrum, View, transform
@@ -62,7 +63,7 @@ def _net_folded(signal: Signal, view: View, xp: Any = np) -> Any:
 def refuse_folding(signal: Signal, view: View, system: System, state: Any, throw: bool) -> Signal:
     """The check that is left where the run cannot be repeated, because it is traced."""
     folded = jax.lax.stop_gradient(_net_folded(signal, view, jnp)) > _GROSSLY_FOLDED
-    if isinstance(state, Frame | GridState):
+    if isinstance(state, Frame | OnLevel | GridState):
         spread = _spread(system, state, signal.position[0], signal.momentum[0])
         folded |= _GROSS_DEVIATIONS * spread > signal.reach
     if throw:
@@ -103,25 +104,39 @@ class Scales(NamedTuple):
 
 def _size(state: Any) -> Float[Array, "2*d 2*d"]:
     """A factor F of the state's covariance FFᵀ in (x, p), or a stand-in for it."""
-    if isinstance(state, Shaped):
+    if isinstance(state := packet_of(state), Shaped):
         return state._covariance_factor()
-    if isinstance(state, Framed):
+    if isinstance(state, Frame):
         return jnp.sqrt(state.hbar / 2) * side_by_side(jnp.concatenate([state.Q, state.P]))
-    x, density = state.points.reshape(-1, state.dimension), jnp.abs(state.values.ravel()) ** 2
+    x = state.points.reshape(-1, state.dimension)
+    density = jnp.sum(jnp.abs(state.values.reshape(-1, len(x))) ** 2, axis=0)
     density /= density.sum()
     width = jnp.sqrt(density @ (x - (density @ x)[None]) ** 2)
     return jnp.diag(jnp.concatenate([width, state.hbar / (2 * width)]))
 
 
+def _felt(system: System, state: Any, q: Array) -> tuple[Callable[[Array], Array], Array]:
+    """The potential that a state at `q` feels, and the spread of its energy over the levels."""
+    if system.levels == 1:
+        return system.potential_energy, jnp.zeros(())
+    if not isinstance(state, OnLevel):
+        return lambda x: jnp.trace(system.potential_matrix(x)) / system.levels, jnp.zeros(())
+    u = state._amplitudes(system, q)
+    V = lambda x: u @ system.potential_matrix(x) @ u
+    return V, jnp.linalg.norm(system.potential_matrix(q) @ u - V(q) * u)
+
+
 def _spread(system: System, state: Any, q: Array, p: Array) -> Float[Array, ""]:
     """The standard deviation of the energy, to first order in the state's size."""
-    slope = jnp.concatenate([jax.grad(system.potential_energy)(q), system.velocity(p)])
-    return jnp.linalg.norm(slope @ _size(state))
+    V, electronic = _felt(system, state, q)
+    slope = jnp.concatenate([jax.grad(V)(q), system.velocity(p)])
+    return jnp.hypot(jnp.linalg.norm(slope @ _size(state)), electronic)
 
 
 @compiled
 def _scales(system: System, state: Any, path: Array, momentum: Array, energy: Array) -> Scales:
-    size, gradient = _size(state), jax.grad(system.potential_energy)
+    V, _ = _felt(system, state, path[0])
+    size, gradient = _size(state), jax.grad(V)
     # A difference across the state sees a kink or a flat bottom, which a Hessian would not.
     reach = 3**0.5 * jnp.linalg.norm(size[: len(momentum)], axis=1)
 
@@ -130,7 +145,7 @@ def _scales(system: System, state: Any, path: Array, momentum: Array, energy: Ar
         squares = system.velocity(changes / (2 * reach[:, None]))
         return jnp.abs(jnp.sum(squares * squares.T)) ** 0.25  # (Σω⁴)^(1/4)
 
-    excitation = jnp.abs(energy - jax.vmap(system.potential_energy)(path)).max()
+    excitation = jnp.abs(energy - jax.vmap(V)(path)).max()
     return Scales(
         jax.lax.map(frequency, path).max(), excitation, _spread(system, state, path[0], momentum)
     )
@@ -147,7 +162,7 @@ def checked_spectrum(
             return _on_host(run(ts, dt, throw=False))
 
     signal, view, scales = _on_host(signal), _on_host(view), Scales(0.0, 0.0, 0.0)
-    if isinstance(state, Frame | GridState):
+    if isinstance(state, Frame | OnLevel | GridState):
         path = signal.position[np.ceil(_SAMPLES * (len(signal.ts) - 1)).astype(int)]
         scales = _on_host(_scales(system, state, path, signal.momentum[0], signal.mean))
     signal = _unfolded(again, signal, view, scales, order)

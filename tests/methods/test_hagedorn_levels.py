@@ -65,7 +65,7 @@ def test_it_converges_on_an_avoided_crossing():
     system, start = crossing(0.05), swp.OnLevel(PACKET, 0)
     psi, densities = exact(system, start)
     runs = [solve(system, start, size) for size in (4, 16)]
-    small, large = (np.abs(run.final(X) - psi[-1]).max() for run in runs)
+    small, large = (np.abs(run.final(X).T - psi[-1]).max() for run in runs)
     assert large < 1e-4 < small / 30
     for basis, density in densities.items():
         close(runs[1].populations[basis], density.sum(1), 1e-3)

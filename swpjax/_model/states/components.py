@@ -16,7 +16,7 @@ from .superposition import Superposition
 
 
 class Components(Frame, WaveFunction):
-    """The state of `Hagedorn` on several levels. Calling it gives ψ with the levels last.
+    """The state of `Hagedorn` on several levels. Calling it gives ψ with the levels first.
 
     Attributes:
         coefficients: For each diabatic level, one for each row of `basis.indices`.
@@ -40,9 +40,9 @@ class Components(Frame, WaveFunction):
             object.__setattr__(part, field.name, getattr(self, field.name))
         return part._with(coefficients=self.coefficients[level])
 
-    def __call__(self, x: ArrayLike) -> Complex[Array, "... levels"]:
+    def __call__(self, x: ArrayLike) -> Complex[Array, "levels ..."]:
         """ψ on each diabatic level, at points `x` of shape `(..., d)`."""
-        return jnp.stack([self.component(k)(x) for k in range(self._levels)], axis=-1)
+        return jnp.stack([self.component(k)(x) for k in range(self._levels)])
 
     @property
     def _levels(self) -> int:

@@ -79,6 +79,10 @@ def _parts(name: str, state: Any) -> dict[int, Any]:
         return {state.level: state.packet}
     if getattr(state, "_levels", 1) == 1:
         raise TypeError(f"{name} must say which level it is on, as in OnLevel(packet, 0).")
+    if isinstance(state, GridState):
+        check_single(name, state)
+        return {k: GridState(psi, state.hbar, state.bounds) for k, psi in enumerate(state.values)}
+    checks.instance(name, state, Components, "a state with a wave function")
     return {k: state.component(k) for k in range(state._levels)}
 
 
