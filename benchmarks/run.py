@@ -25,6 +25,8 @@ JOBS = {
     "pyrazine-grid": ("coupled_grid", "pyrazine"),
     "galerkin": ("quantum", "galerkin"),
     "spectrum": ("quantum", "large_spectrum"),
+    "hopping": ("surfaces", "hopping"),
+    "pyrazine": ("surfaces", "pyrazine"),
     "first-call": ("cold", "first_call"),
     "paper": ("cold", "paper"),
     "fit": ("cold", "fit"),
