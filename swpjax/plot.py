@@ -1,5 +1,24 @@
-"""Plots. Each returns its Matplotlib figure, and draws into `ax` if it takes one."""
+"""Plots. Each returns its Matplotlib figure, and draws into `ax` if it takes one.
 
-from ._app.plots import error, fit, phase_space, potential, spectrum, time_series
+For a run in atomic units, `units` names those of the axes, as in `units=["fs", "Å", "eV"]`.
+"""
 
-__all__ = ["error", "fit", "phase_space", "potential", "spectrum", "time_series"]
+from ._app.plots.curves import error, potential, pulse
+from ._app.plots.fits import fit
+from ._app.plots.pictures import animate, carpet, density, wigner
+from ._app.plots.series import phase_space, populations, spectrum, time_series
+
+__all__ = [
+    "animate",
+    "carpet",
+    "density",
+    "error",
+    "fit",
+    "phase_space",
+    "populations",
+    "potential",
+    "pulse",
+    "spectrum",
+    "time_series",
+    "wigner",
+]

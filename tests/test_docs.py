@@ -58,7 +58,9 @@ def test_the_api_page_has_everything_that_is_exported():
 def test_an_example(script, tmp_path):
     run = python(script, "--quick", cwd=tmp_path, MPLBACKEND="Agg")
     assert run.returncode == 0, run.stderr
-    assert matplotlib.image.imread(tmp_path / f"{script.stem}.png").std() > 0.02
+    (picture,) = (x for x in tmp_path.glob(f"{script.stem}.*") if x.suffix in (".png", ".gif"))
+    pixels = matplotlib.image.imread(picture)
+    assert pixels.std() > 0.02 * pixels.max()
 
 
 @pytest.mark.slow

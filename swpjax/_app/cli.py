@@ -126,7 +126,8 @@ def _plot(arguments: argparse.Namespace) -> None:
     output = arguments.output or arguments.result.with_suffix(".png")
     with open_result(arguments.result) as dataset:
         _draw_off_screen()
-        from . import plots, selection
+        from . import selection
+        from .plots import series as plots
 
         dataset = selection.select(dataset, arguments.select)
         if arguments.quantity == "phase-space":

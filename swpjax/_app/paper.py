@@ -18,7 +18,7 @@ from .._runtime.progress import progress_bar
 from .._solve.solution import Solution, SolveError
 from .._workflows.errors.estimate import estimate_error
 from .._workflows.sweep import sweep
-from . import plots
+from .plots import curves, series
 
 HBARS = (0.05, 0.025, 0.01)
 INDICES = (1, 3, 5, 10)
@@ -93,13 +93,13 @@ def _draw(
     together = xr.concat(
         [dataset[["position", "momentum", "energy", "status"]] for dataset in datasets], "method"
     ).assign_coords(method=list(results))
-    figures = {"potential.png": plots.potential(system, (-3, 0.9), packet)}
+    figures = {"potential.png": curves.potential(system, (-3, 0.9), packet)}
     for hbar in HBARS:
-        figure = plots.phase_space(together.sel(hbar=hbar))
+        figure = series.phase_space(together.sel(hbar=hbar))
         for ax in figure.axes:  # a packet that has broken down leaves the picture, as in the paper
             ax.set_ylim(*np.clip(ax.get_ylim(), -3, 3))
         figures[f"phase_space_hbar_{hbar:g}.png"] = figure
-    figures["energy.png"] = plots.time_series(together.sel(hbar=0.025), "energy")
+    figures["energy.png"] = series.time_series(together.sel(hbar=0.025), "energy")
     for name, figure in figures.items():
         figure.savefig(folder / name, dpi=130)
         plt.close(figure)

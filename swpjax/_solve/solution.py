@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._methods.verdicts import DOUBTS, FAILURES, Doubt, Status
 from .._model.states.state import select
-from .._runtime import checks
+from .._runtime import checks, notebook
 from .labelled import flattened, to_dataset
 
 if TYPE_CHECKING:
@@ -101,6 +101,22 @@ class Solution(eqx.Module):
     def to_xarray(self) -> "xarray.Dataset":
         """The saved numbers, with labelled axes. States are left out."""
         return to_dataset(self)
+
+    def _repr_html_(self) -> str | None:
+        if not isinstance(self.status, Array | np.ndarray) or checks.is_traced(self.status):
+            return None
+        title, *lines = repr(self).splitlines()
+        notes = [x.strip() for x in lines if x.startswith(("  shape", "  FAILED", "  IN DOUBT"))]
+        if self.ok.shape:
+            rows = [(name, str(len(x)), checks.brief(x)) for name, x in self.over.items()]
+            return notebook.summary(title, [("swept", "count", "values"), *rows], notes)
+        errors = flattened(self.standard_error or {})
+        rows = [["", "first", "last", *["standard error"] * bool(errors)]]
+        absorbed = [] if self.absorbed is None else [("absorbed", self.absorbed)]
+        for name, values in [*self._means().items(), *absorbed]:
+            spread = [f"{np.max(errors[name][-1], initial=0):.0e}"] if name in errors else []
+            rows.append([name, *map(checks.brief, np.asarray(values)[[0, -1]]), *spread])
+        return notebook.summary(title, rows, notes)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or checks.is_traced(self.status):

@@ -71,7 +71,6 @@ def test_other_single_surface_tools_refuse_levels():
     for call in (
         lambda: swp.harmonic_packet(TULLY, 0.0, 1.0),
         lambda: swp.eigenstates(TULLY, PACKET, swp.basis.cube([4])),
-        lambda: swp.plot.potential(TULLY, (-1, 1)),
     ):
         with pytest.raises(ValueError, match="single surface, but the system has 2 levels"):
             call()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._model.systems.system import System
+from ..._runtime import notebook
 from .experiments import Experiment
 
 _MOST_ROWS = 20
@@ -56,6 +57,14 @@ class FitResult:
     def undetermined(self) -> list[str]:
         """The parameters that the data do not determine, alone or in combination."""
         return [name for name, _, error in self._rows() if error == np.inf]
+
+    def _repr_html_(self) -> str:
+        title, *lines = repr(self).splitlines()
+        rows = self._rows() if len(self._rows()) <= _MOST_ROWS else []
+        spread = lambda x: "" if x is None else "not determined" if x == np.inf else f"{x:.2g}"
+        table = [(name, f"{value:.6g}", spread(error)) for name, value, error in rows]
+        notes = lines[: len(lines) - len(rows)]
+        return notebook.summary(title, [("", "value", "standard error"), *table], notes)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "did NOT converge"

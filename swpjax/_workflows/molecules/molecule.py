@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from ..._model import units
-from ..._runtime import checks
+from ..._runtime import checks, notebook
 from ..._runtime.transforms import compiled, tracing
 from . import rigid
 
@@ -125,6 +125,20 @@ class Molecule(eqx.Module):
         """How far each atom moves for a unit of each mass-weighted normal coordinate."""
         L = analyse(self, bool(self._linear)).L.T.reshape(-1, *self.geometry.shape)
         return L / jnp.sqrt(self.masses)[None, :, None]
+
+    def _repr_html_(self) -> str | None:
+        if known(self) is None or np.ndim(self.masses) != 1:
+            return None
+        numbers = np.asarray(self.frequencies) / units.wavenumber
+        listed = ", ".join(f"{abs(x):.1f}{'i' * bool(x < 0)}" for x in numbers)
+        atoms = np.column_stack([self.masses / units.dalton, self.geometry / units.angstrom])
+        rows = [[str(i), *(f"{x:z.4f}" for x in atom)] for i, atom in enumerate(atoms)]
+        energy = f", energy {float(self.energy):.6f} hartree" * self._has_energy
+        return notebook.summary(
+            f"Molecule: {len(atoms)} atoms{energy}",
+            [("atom", "mass (u)", "x (Å)", "y (Å)", "z (Å)"), *rows],
+            [f"Frequencies (cm⁻¹): {listed}"],
+        )
 
 
 class Well(NamedTuple):

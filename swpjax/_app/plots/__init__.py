@@ -1,0 +1,1 @@
+"""Plots of potentials, states, solutions, spectra and fits."""
