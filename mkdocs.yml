@@ -11,6 +11,7 @@ nav:
   - Solving: index.md
   - Choosing a method: methods.md
   - Trusting a result: trust.md
+  - Plots: plots.md
   - Theory: theory.md
   - Gradients and fitting: fitting.md
   - Batch runs: batch.md

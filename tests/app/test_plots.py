@@ -180,3 +180,29 @@ def test_notebook_forms(swing):
     rows, text = cells(swp.molecules.Molecule([u, u], [[0, 0, 0], [0, 0, 1.4]], hessian))
     assert rows[2] == ["1", "1.0000", "0.0000", "0.0000", "0.7408"]
     assert f"{math.sqrt(2 * k / u) / swp.units.wavenumber:.1f}" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [swp.Grid([(-12, 12)], 256), swp.Ehrenfest(256), swp.SurfaceHopping(256)]
+)
+def test_each_level_holds_its_population(method):
+    system = swp.System(swp.potentials.Tully1(), 2000.0, levels=2)
+    start = swp.OnLevel(swp.WavePacket(-4, 15, 1.0), 0, "adiabatic")
+    run = swp.solve(system, start, [0, 600], dt=2.0, method=method)
+    for basis, populations in run.populations.items():
+        lines = swp.plot.density(run, system, basis=basis, bounds=(-11, 11)).axes[0].lines
+        close([np.trapezoid(*x.get_data()[::-1]) for x in lines], populations[-1], 1e-4)
+        close(
+            [x.get_ydata() for x in swp.plot.populations(run, basis).axes[0].lines],
+            populations.T,
+            0,
+        )
+
+
+@pytest.mark.slow
+def test_a_sum_of_gaussians_is_drawn_as_a_wave():
+    start = swp.WavePacket(1.0, 0.0, HBAR)
+    run = swp.solve(SPRING, start, [0, np.pi / 2], dt=0.01, method=swp.HermanKluk(4096))
+    x, p, W = pixels(swp.plot.wigner(run))
+    close(np.pi * HBAR * W, np.exp(-(x[:, None] ** 2 + (p + 1) ** 2) / HBAR), 0.02)

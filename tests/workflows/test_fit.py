@@ -71,6 +71,7 @@ def test_several_experiments_with_gaps_observables_and_uneven_times():
     close(values(result), [4, 0.7, 2000], 0, rtol=1e-7)
     assert len(result.packet) == 3
     assert len(swp.plot.fit(result).axes) == 4
+    assert result._repr_html_().count("<tr>") == len(repr(result).splitlines())
 
 
 @pytest.mark.slow

@@ -16,11 +16,10 @@ from ..._model.systems.drives import Dipole
 from ..._model.systems.system import System, check_system
 from ..._runtime import checks
 from ..._workflows.errors.result import ErrorEstimate, largest
-from ..studies.quantities import ENERGY, LENGTH, TIME
-from .style import BLUE, RED, UnitNames, Units, colour, one_panel, styled
+from ..studies.quantities import ENERGY, FORCE, LENGTH, TIME
+from .style import GREEN, RED, UnitNames, Units, colour, one_panel, styled
 from .surfaces import surfaces
 
-FIELD = ENERGY.times(LENGTH, -1)
 _POINTS = 400
 # Enough for the carrier of a pulse of some hundreds of cycles.
 _PULSE_POINTS = 8001
@@ -75,7 +74,7 @@ def _mark_start(
     # The allowed stretch around q: the points with no wall between them and q.
     walls = np.cumsum(energy < V)
     allowed = (walls == walls[np.abs(x - q).argmin()]) & (energy >= V)
-    ax.plot(x[allowed], np.full(allowed.sum(), energy), color=BLUE, label=label)
+    ax.plot(x[allowed], np.full(allowed.sum(), energy), color=GREEN, label=label)
     ax.plot(q, energy, "o", color=RED, label="start")
     style = {"arrowstyle": "->", "color": RED, "linewidth": 2}
     ax.annotate("", (q + direction * np.ptp(x) / 10, energy), start, arrowprops=style)
@@ -103,10 +102,10 @@ def pulse(
     figure, ax = one_panel(ax)
     for k, E in enumerate(values.T):
         style = {"color": colour(k), "linewidth": 1, "label": f"component {k}"}
-        ax.plot(t / scales.size(TIME), E / scales.size(FIELD), **style)
+        ax.plot(t / scales.size(TIME), E / scales.size(FORCE), **style)
     if values.shape[1] > 1:
         ax.legend()
-    ax.set(xlabel=scales.label("t", TIME), ylabel=scales.label("E(t)", FIELD))
+    ax.set(xlabel=scales.label("t", TIME), ylabel=scales.label("E(t)", FORCE))
     return figure
 
 

@@ -24,7 +24,7 @@ from .style import UnitNames, Units, panels
 from .views import SHADES, image, view
 
 _CARPET_TIMES, _CARPET_POINTS, _CARPET_BINS = 600, 401, 151
-_GIF_DPI, _GIF_COLOURS, _PALETTE_FRAMES = 90, 64, 8
+_GIF_DPI, _GIF_COLOURS, _PALETTE_FRAMES = 90, 128, 8
 # Browsers slow down a GIF whose frames are shorter than this many milliseconds.
 _SHORTEST_FRAME = 20
 

@@ -22,6 +22,8 @@ from .surfaces import eigenvectors
 # each coordinate that is not shown.
 _MESHED, _HIDDEN_POINTS = 2, 96
 _BLOCK = 512
+# A bin is this many deviations wide, over the cube root of the number of samples.
+_BIN_WIDTH, _FEWEST_BINS, _MOST_BINS = 2.0, 40, 400
 # Laguerre's polynomials overflow beyond this index.
 _MOST_QUANTA = 100
 
@@ -41,6 +43,12 @@ class Levels(NamedTuple):
 class Cloud(NamedTuple):
     points: np.ndarray  # (samples, coordinates)
     weights: np.ndarray  # (levels, samples)
+
+    def bins(self, low: float, high: float) -> np.ndarray:
+        """The centres of bins that are about as narrow as the noise allows."""
+        width = _BIN_WIDTH * np.std(self.points) / len(self.points) ** (1 / 3)
+        count = (high - low) / max(width, (high - low) / _MOST_BINS)
+        return np.linspace(low, high, max(_FEWEST_BINS, int(count)))
 
     def histogram(self, axis: np.ndarray) -> np.ndarray:
         """The density along the one coordinate, in bins that are centred on `axis`."""
@@ -149,8 +157,8 @@ def _evaluated(state: WaveFunction, points: np.ndarray) -> np.ndarray:
     """ψ on each level, in blocks of one size, so that one compilation serves every mesh."""
     count = math.prod(points.shape[:-1])
     blocks = np.resize(points, (math.ceil(count / _BLOCK), _BLOCK, state.dimension))
-    psi = np.concatenate([np.asarray(state(block)) for block in blocks])[:count]
-    return psi.T.reshape(state._levels, *points.shape[:-1])
+    psi = np.concatenate([np.asarray(state(block)) for block in blocks], -1)[..., :count]
+    return psi.reshape(state._levels, *points.shape[:-1])
 
 
 def _interpolated(

@@ -21,6 +21,7 @@ Curve = Callable[[xr.Dataset], tuple[np.ndarray, np.ndarray | dict[str, np.ndarr
 
 _MOST_PANELS = 36
 _MOST_COLUMNS = 6
+_FACES = "low face", "high face"
 
 
 def _datasets(results: Results) -> dict[str, xr.Dataset]:
@@ -150,9 +151,10 @@ def time_series(
 
     def ordinate(member: xr.Dataset) -> np.ndarray | dict[str, np.ndarray]:
         values = _history(member, quantity)
-        if member[quantity].dims[1:2] == ("dof",) and values.ndim == 3:  # what was absorbed
-            low, high = values[:, checks.choice("dof", dof, range(values.shape[1]))].T
-            return {"low face": low, "high face": high}
+        if "dof" in member[quantity].dims[-2:-1]:  # what was absorbed, perhaps on each level
+            values = values[..., checks.choice("dof", dof, range(values.shape[-2])), :]
+            name = lambda face, *level: ", ".join([_FACES[face], *(f"level {k}" for k in level)])
+            return {name(*at): values.T[at] for at in np.ndindex(values.T.shape[:-1])}
         values = _component(member, quantity, dof) / size
         parts = {"modulus": np.abs(values), "real part": values.real}
         return parts if np.iscomplexobj(values) else values

@@ -16,14 +16,16 @@ from .films import Scene
 from .projections import Cloud, project
 from .style import BLUE, RED, Style, Units, colour, of_part, one_panel, panels, styled
 
-_LINE_POINTS, _PIXELS, _BINS, _MOST_DOTS = 801, 201, 121, 4096
+_LINE_POINTS, _PIXELS, _MOST_DOTS = 801, 201, 4096
 _CONTOURS, _LEGEND_COLUMNS = 9, 4
 # The potential is cut off at this many times the height that the states climb to.
 _HEADROOM = 1.3
 # An animation's scale leaves room for this share of the frames' peaks, as a focus is brief.
 _PEAKS_SHOWN = 0.9
 SHADES = LinearSegmentedColormap.from_list("density", ["white", "#56B4E9", BLUE, "#001F3F"])
-_SIGNED = LinearSegmentedColormap.from_list("signed", ["#7F2700", RED, "white", BLUE, "#001F3F"], N=255)
+_SIGNED = LinearSegmentedColormap.from_list(
+    "signed", ["#7F2700", RED, "white", BLUE, "#001F3F"], N=255
+)
 
 
 class View(NamedTuple):
@@ -64,9 +66,9 @@ def _landscape(scene: Scene, axes: list[np.ndarray]) -> tuple[list[np.ndarray], 
 
 def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
     """Densities along one coordinate, in front of the potential."""
-    (x,), (bins,), length = scene.axes(_LINE_POINTS), scene.axes(_BINS), units.size(LENGTH)
+    (x,), (ends,), length = scene.axes(_LINE_POINTS), scene.window, units.size(LENGTH)
     films, is_point = _projected(scene, [x]), lambda y: isinstance(y, Cloud) and len(y.points) == 1
-    binned = lambda y: y.histogram(bins) if isinstance(y, Cloud) and not is_point(y) else y
+    binned = lambda y: y.histogram(y.bins(*ends)) if isinstance(y, Cloud) and not is_point(y) else y
     films = {label: [*map(binned, film)] for label, film in films.items()}
     figure, ax = one_panel(ax)
     top = 1.15 * length * _peak([[y for y in film if not is_point(y)] for film in films.values()])
@@ -81,7 +83,7 @@ def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
     def draw_one(y: np.ndarray | Cloud, style: Style, filled: bool) -> list[Artist]:
         if isinstance(y, Cloud):
             return [ax.axvline(y.points[0, 0] / length, **style)]
-        artists, along = [], (x if y.shape[1] == len(x) else bins) / length
+        artists, along = [], np.linspace(*ends, y.shape[1]) / length
         for k, part in enumerate(y * length):
             own = style if len(y) == 1 else of_part(style, k, f"level {k}", alone=len(films) == 1)
             artists += ax.plot(along, part, **own | {"linewidth": 1.6} if filled else own)
@@ -100,7 +102,12 @@ def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
         if frame == 0 and (count := len(ax.get_legend_handles_labels()[0])):
             # Above the axes, where no frame can run into it.
             place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
-            ax.legend(ncols=min(count, _LEGEND_COLUMNS), title=scene.levels.basis, **place)
+            ax.legend(
+                ncols=min(count, _LEGEND_COLUMNS),
+                title=scene.levels.basis,
+                columnspacing=1,
+                **place,
+            )
         return artists
 
     return View(figure, draw)
