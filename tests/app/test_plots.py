@@ -184,7 +184,13 @@ def test_notebook_forms(swing):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [swp.Grid([(-12, 12)], 256), swp.Ehrenfest(256), swp.SurfaceHopping(256)]
+    "method",
+    [
+        swp.Grid([(-12, 12)], 256),
+        swp.Hagedorn(swp.basis.cube([40])),
+        swp.Ehrenfest(256),
+        swp.SurfaceHopping(256),
+    ],
 )
 def test_each_level_holds_its_population(method):
     system = swp.System(swp.potentials.Tully1(), 2000.0, levels=2)

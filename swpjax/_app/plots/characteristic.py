@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import eval_laguerre
 
-from ..._model.states.frame import Frame, Framed
+from ..._model.states.frame import Frame
 from ..._model.states.packet import WavePacket
+from ..._model.states.state import WaveFunction
 from .reach import mode_weights
 
 # In standard deviations, the Gaussian's tail beyond the turning point is this long.
@@ -22,7 +23,7 @@ def projection(state: Frame, coordinates: Sequence[int], axes: Sequence[np.ndarr
     """The Wigner function, integrated over the other coordinates, on the mesh of `axes`."""
     rows = list(coordinates)
     Z = math.sqrt(state.hbar / 2) * np.vstack([state.Q, state.P]).astype(complex)[rows]
-    if isinstance(state, Framed):
+    if isinstance(state, WaveFunction):
         quanta = int(mode_weights(state)[0].sum(1).max())
     else:  # a thermal state is a wider ground state
         quanta, Z = 0, Z * np.sqrt(2 * np.asarray(state._quanta()) + 1)
@@ -49,7 +50,7 @@ def projection(state: Frame, coordinates: Sequence[int], axes: Sequence[np.ndarr
 
 def _displacement(state: Frame, alpha: np.ndarray) -> np.ndarray:
     """⟨exp(α·a†) exp(−ᾱ·a)⟩, for the α along the last axis."""
-    if not isinstance(state, Framed):
+    if not isinstance(state, WaveFunction):
         return np.ones(alpha.shape[:-1])
     if isinstance(state, WavePacket):
         return eval_laguerre(np.asarray(state.n, int), np.abs(alpha) ** 2).prod(-1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import czt
 
-from ..._model.states.frame import Frame, Framed
+from ..._model.states.frame import Frame
 from ..._model.states.gaussian_sum import GaussianSum
 from ..._model.states.grid_state import GridState
 from ..._model.states.on_level import OnLevel
@@ -90,7 +90,7 @@ def project(
 
 def _by_transform(state: Frame) -> bool:
     few = isinstance(state, WavePacket) and np.sum(state.n) <= _MOST_QUANTA
-    return few or not isinstance(state, Framed) or state.dimension > _MESHED
+    return few or not isinstance(state, WaveFunction) or state.dimension > _MESHED
 
 
 def _on_level(
@@ -157,8 +157,8 @@ def _evaluated(state: WaveFunction, points: np.ndarray) -> np.ndarray:
     """ψ on each level, in blocks of one size, so that one compilation serves every mesh."""
     count = math.prod(points.shape[:-1])
     blocks = np.resize(points, (math.ceil(count / _BLOCK), _BLOCK, state.dimension))
-    psi = np.concatenate([np.asarray(state(block)) for block in blocks], -1)[..., :count]
-    return psi.reshape(state._levels, *points.shape[:-1])
+    psi = np.concatenate([np.asarray(state(block)) for block in blocks])[:count]
+    return psi.T.reshape(state._levels, *points.shape[:-1])
 
 
 def _interpolated(

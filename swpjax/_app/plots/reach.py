@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..._model.states.frame import Frame, Framed
+from ..._model.states.frame import Frame
 from ..._model.states.gaussian_sum import GaussianSum
 from ..._model.states.grid_state import GridState
 from ..._model.states.on_level import packet_of
 from ..._model.states.packet import WavePacket
-from ..._model.states.state import Ensemble, PhasePoint, State
+from ..._model.states.state import Ensemble, PhasePoint, State, WaveFunction
 
 # The share of a state that a picture may leave out, and that a sum over the state may.
 UNSEEN, NEGLIGIBLE = 5e-3, 1e-14
@@ -52,7 +52,7 @@ def _quantiles(x: np.ndarray, weights: np.ndarray, tail: float) -> np.ndarray:
     return np.array([np.quantile(x, tail, **options), -np.quantile(-x, tail, **options)])
 
 
-def mode_weights(state: Framed) -> tuple[np.ndarray, np.ndarray]:
+def mode_weights(state: Frame) -> tuple[np.ndarray, np.ndarray]:
     """The multi-indices of a state's functions, and their weights."""
     if isinstance(state, WavePacket):
         return np.asarray(state.n)[None], np.ones(1)
@@ -64,7 +64,7 @@ def mode_weights(state: Framed) -> tuple[np.ndarray, np.ndarray]:
 def _of_frame(state: Frame, coordinate: int, tail: float) -> np.ndarray:
     """The classical amplitudes of the modes, and beyond them the tail of the Gaussian."""
     spreads = np.sqrt(float(state.hbar)) * np.abs(np.vstack([state.Q, state.P])[coordinate])
-    if isinstance(state, Framed):
+    if isinstance(state, WaveFunction):
         indices, weights = mode_weights(state)
         excited, variances = _quantiles(np.sqrt(2 * indices) @ spreads, weights, tail)[1], 0.5
     else:
