@@ -6,9 +6,10 @@ from harness import QUICK, WELL, timed
 import swpjax as swp
 
 
-def curves():
+def curves(t):
     packet = swp.WavePacket(0.25, -1, 0.025, 3)
-    box = [(-3, 2)]
+    # Later on, part of the state has fallen into the deep well.
+    box, size = ([(-3, 2)], 256) if t <= 1 else ([(-9.5, 3)], 1536)
     steps = lambda method, counts: [(method, 1 / count) for count in counts]
     families = {
         "Classical": steps(swp.Classical(), [4, 16, 64, 256]),
@@ -18,21 +19,22 @@ def curves():
         "Adaptive": [(swp.Adaptive(rtol=x, atol=x), None) for x in (1e-1, 1e-2, 1e-3, 1e-6)],
         "Egorov, spectrogram": [(swp.Egorov(2**k, order=4), 0.2) for k in (7, 9, 11, 14)],
         "Egorov, Wigner": [(swp.Egorov(2**k, "wigner", order=4), 0.2) for k in (9, 11, 14, 17)],
+        "Herman–Kluk": [(swp.HermanKluk(2**k, order=4), 0.2) for k in (9, 11, 13, 15)],
         "Hagedorn, order 4": [
-            (swp.Hagedorn(swp.basis.cube(size), 4, tolerance=1), 1 / count)
-            for size, count in ((8, 2), (16, 4), (24, 8), (32, 16), (48, 48))
+            (swp.Hagedorn(swp.basis.cube(functions), 4, tolerance=1), 1 / count)
+            for functions, count in ((8, 2), (16, 4), (24, 8), (32, 16), (48, 48))
         ],
-        "Grid, order 4": steps(swp.Grid(box, 256, 4), [4, 8, 16, 32, 64]),
+        "Grid, order 4": steps(swp.Grid(box, size, 4), [4, 8, 16, 32, 64]),
     }
 
     def end(method, dt):
-        solution = swp.solve(WELL, packet, [0, 1], dt=dt, method=method, throw=False)
+        solution = swp.solve(WELL, packet, [0, t], dt=dt, method=method, throw=False)
         return solution.position, solution.momentum
 
-    exact, points = np.array(end(swp.Grid(box, 1024, 8), 0.01)), {}
+    exact, points = np.array(end(swp.Grid(box, 4 * size, 8), 0.01)), {}
     for name, settings in families.items():
         timings = [timed(lambda x=x: end(*x), budget=0.2) for x in settings[: 1 if QUICK else None]]
         points[name] = [
             (x.seconds, float(np.linalg.norm(np.array(x.value) - exact))) for x in timings
         ]
-    yield {"accuracy": points}
+    yield {"accuracy": points, "t": t}

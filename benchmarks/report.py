@@ -42,14 +42,14 @@ def plots(rows, folder):
     for row in rows:
         if "accuracy" in row:
             figure, ax = plt.subplots(figsize=(8.5, 4.8), layout="constrained")
-            for (name, points), marker in zip(row["accuracy"].items(), "os^vDP*Xh", strict=True):
+            for (name, points), marker in zip(row["accuracy"].items(), "os^vDP*pXh", strict=True):
                 seconds, errors = np.transpose(points)
                 ax.loglog(1e3 * seconds, errors, marker=marker, label=name)
-            ax.set(xlabel="time of a warm call (ms)", ylabel="error in (⟨x⟩, ⟨p⟩) at t = 1")
+            ax.set(xlabel="time of a warm call (ms)", ylabel=f"error in (⟨x⟩, ⟨p⟩) at t = {row['t']}")
             ax.set_title("The paper's well, ħ = 0.025, n = 3")
             ax.grid(alpha=0.3)
             figure.legend(loc="outside right upper", frameon=False)
-            figure.savefig(folder / "accuracy.png", dpi=110)
+            figure.savefig(folder / f"accuracy{'' if row['t'] == 1 else '_late'}.png", dpi=110)
         if "scaling" in row:
             figure, panels = plt.subplots(1, 2, figsize=(8.5, 3.4), layout="constrained")
             d = np.array(row["scaling"]["d"])

@@ -19,6 +19,7 @@ JOBS = {
         for d in (1, 2, 6)
         for suffix, saves in (("", "last time only"), ("-saves", "340 saves"))
     },
+    **{f"herman-kluk-{d}": ("herman_kluk", "autocorrelation", d) for d in (1, 5)},
     "one-packet": ("packets", "one_packet"),
     "grid": ("quantum", "grid"),
     "driven": ("drives", "driven_oh"),
@@ -38,7 +39,8 @@ JOBS = {
     "gradient-32": ("gradients", "many_dimensions"),
     "gradient-long": ("gradients", "million_steps"),
     "gradient-egorov": ("gradients", "egorov"),
-    "accuracy": ("accuracy", "curves"),
+    "accuracy": ("accuracy", "curves", 1),
+    "accuracy-late": ("accuracy", "curves", 3.39),
 }
 
 

@@ -1,5 +1,6 @@
 """Quasi-random nodes for the integral ψ = ∫ d²α/πᵈ ⟨g_α|ψ⟩ g_α over frozen Gaussians."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
@@ -8,6 +9,7 @@ from ..._model.states.frame import side_by_side
 from ..._model.states.gaussian_sum import GaussianSum
 from ..._model.states.packet import WavePacket
 from ..._numerics import phases, sobol
+from ..._runtime.transforms import compiled
 from . import densities, frozen
 from .ensemble import Source, stored
 
@@ -81,3 +83,14 @@ def resumed(state: GaussianSum) -> Source:
         return shape, q, p, C, coefficients * phases.reciprocal(frozen.mismatch(shape, C)), *rest
 
     return source
+
+
+@compiled
+def reshaped(state: GaussianSum, stiffness: float) -> GaussianSum:
+    """The sum on the same trajectories, of Gaussians whose B is larger by this factor."""
+    frame, root, C = state.frame, jnp.sqrt(stiffness), jnp.moveaxis(state.terms.C, 0, -1)
+    Q = frame.Q / root
+    other = frame._with(Q=Q, P=lax.complex(frame.A, stiffness * frame.B) @ Q)
+    before, after = (frozen.mismatch(frozen.Shape.of(x), C) for x in (frame, other))
+    coefficients = state.terms.coefficients * after / before * root ** (state.dimension / 2)
+    return eqx.tree_at(lambda x: (x.frame, x.terms.coefficients), state, (other, coefficients))

@@ -7,7 +7,6 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, UInt32
@@ -85,7 +84,7 @@ class HermanKluk(Sampled, Splitting):
         )
         checks.instance("packet", packet, WavePacket, wanted)
         n, method = packet.n, copy.copy(self)  # pyright: ignore[reportAttributeAccessIssue]
-        bits = frozen_sampling.MOST_BITS if checks.is_traced(n) else int(np.max(n)).bit_length()
+        bits = frozen_sampling.MOST_BITS if checks.is_traced(n) else max(n.tolist()).bit_length()
         object.__setattr__(method, "_bits", bits)
         return method
 

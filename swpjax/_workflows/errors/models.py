@@ -16,6 +16,8 @@ from ..._methods.trajectories.ehrenfest import Ehrenfest
 from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._methods.trajectories.mixed import Mixed
 from ..._methods.verdicts import warn
+from ..._methods.trajectories.frozen_sampling import reshaped
+from ..._methods.trajectories.herman_kluk import HermanKluk
 from ..._model.states.basis import grown
 from ..._model.states.grid_state import GridState
 from ..._model.states.on_level import OnLevel
@@ -23,6 +25,7 @@ from ..._model.states.packet import WavePacket
 from ..._numerics.composition import ORDERS
 from ..._runtime import checks
 from ..._solve.problem import Problem
+from ..._solve.schedule import Schedule
 from .result import Errors
 from .trials import Trial
 
@@ -30,6 +33,8 @@ from .trials import Trial
 _REMOVED = 0.5
 # Egorov's error is typically this many times the distance between its two densities.
 _DENSITIES = {"spectrogram": 1.5, "wigner": 0.75}
+# Herman–Kluk's is about this many times the change when its Gaussians' B grows by these factors.
+_WIDTHS, _STIFFNESSES = 2.0, (0.5, 2.0)
 # An adaptive run is held against one with tolerances this much tighter.
 _TIGHTER = 30
 # Its trajectories get steps that halving changes by no more than this part of their momenta.
@@ -155,3 +160,20 @@ def _(method: Hagedorn, run: Trial, samples: int) -> Errors:
     # The larger basis may overflow in its turn. It is still the better of the two.
     larger = Hagedorn(grown(method.basis), method.order, tolerance=2)
     return {name: x / _REMOVED for name, x in run.distance(run.with_(method=larger)).items()}
+
+
+@model_error.register
+def _(method: HermanKluk, run: Trial, samples: int) -> Errors:
+    """The exact ψ does not depend on the width of the Gaussians, but the leading error does."""
+    start, scatter = run.problem.start, run.scatter()
+    if not method._points(start.dimension):
+        errors = model_error.dispatch(Method)(method, run, samples)
+        return {name: x + scatter[name] for name, x in errors.items()}
+    if isinstance(start, WavePacket):
+        first = Schedule(*(x[:1] if x.ndim else x for x in run.problem.schedule))
+        start = run.with_(schedule=first).solution.final
+    apart = [run.distance(run.with_(start=reshaped(start, x))) for x in _STIFFNESSES]
+    return {
+        name: _WIDTHS * np.maximum(*(x[name] for x in apart)) + noise
+        for name, noise in scatter.items()
+    }
