@@ -94,7 +94,7 @@ def autocorrelation(d):
     _, q, p, _, amplitude, *_ = method._correlating(packet)._source(packet)(
         jnp.arange(16), method.samples // 16
     )
-    samples = np.array(q, float), np.array(p, float), np.array(amplitude, complex)
+    samples = np.array(q, float), np.array(p, float), np.array(amplitude.joined(), complex)
     theirs = timed(lambda: in_numpy(*samples))
     difference = gap(ours.value, theirs.value)
     job = f"Herman–Kluk autocorrelation, d = {d}, {method.samples:,} samples, {STEPS} saves"

@@ -45,7 +45,9 @@ def plots(rows, folder):
             for (name, points), marker in zip(row["accuracy"].items(), "os^vDP*pXh", strict=True):
                 seconds, errors = np.transpose(points)
                 ax.loglog(1e3 * seconds, errors, marker=marker, label=name)
-            ax.set(xlabel="time of a warm call (ms)", ylabel=f"error in (⟨x⟩, ⟨p⟩) at t = {row['t']}")
+            ax.set(
+                xlabel="time of a warm call (ms)", ylabel=f"error in (⟨x⟩, ⟨p⟩) at t = {row['t']}"
+            )
             ax.set_title("The paper's well, ħ = 0.025, n = 3")
             ax.grid(alpha=0.3)
             figure.legend(loc="outside right upper", frameon=False)

@@ -42,9 +42,7 @@ def lines(correlation, energies):
 
 
 grid = swp.Grid([(-7, 13)] * 2, 64, order=4)
-pairs = [
-    swp.autocorrelation(*problem([k, k + 1], [0.1]), dt=0.125, method=grid) for k in (0, 2, 4)
-]
+pairs = [swp.autocorrelation(*problem([k, k + 1], [0.1]), dt=0.125, method=grid) for k in (0, 2, 4)]
 cases = {
     "Two coupled modes": (problem([0, 1], [0.1]), pairs[0], (0.8, 7.5)),
     "Six modes in three pairs": (problem(..., [0.1, 0] * 2 + [0.1]), np.prod(pairs, 0), (2.8, 9.5)),
@@ -57,7 +55,9 @@ for ax, (title, (arguments, exact, limits)) in zip(panels, cases.items(), strict
     if exact is not None:
         exact = lines(exact, energies)
         ax.fill_between(energies, exact, color="0.8", label="Grid")
-        print(f"{title}: off by {np.abs(found - exact).max() / exact.max():.1%} of the tallest line")
+        print(
+            f"{title}: off by {np.abs(found - exact).max() / exact.max():.1%} of the tallest line"
+        )
     ax.plot(energies, found, linewidth=1.2, label="HermanKluk")
     ax.set(title=title, xlim=limits, ylabel="intensity")
 panels[0].legend()

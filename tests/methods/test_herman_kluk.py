@@ -45,19 +45,19 @@ def morse(x):
 
 def test_plain_arithmetic_gives_the_complex_functions():
     angles = np.linspace(-40, 40, 1001)
-    close(jax.jit(phases.polar)(2.0, angles), 2 * np.exp(1j * angles), 3e-14)
+    close(jax.jit(phases.polar)(2.0, angles).joined(), 2 * np.exp(1j * angles), 3e-14)
     z = 3 * np.exp(1j * np.linspace(0, np.pi, 9))
-    close(jax.jit(phases.root)(z), np.sqrt(z), 1e-15)
-    close(jax.jit(phases.root)(z.conj(), -1.0), np.sqrt(z).conj(), 1e-15)
+    close(phases.Split.of(z).root().joined(), np.sqrt(z), 1e-15)
+    close(phases.Split.of(z).conj().root(-1.0).joined(), np.sqrt(z).conj(), 1e-15)
 
 
 def test_the_well_has_its_converged_values_at_t_1():
     case = REFERENCE["well"][3]
-    method = swp.HermanKluk(16384, order=4)
+    method = swp.HermanKluk(order=4)
     run = swp.solve(WELL, paper(case["hbar"], case["n"]), [0, 1], dt=0.1, method=method)
-    close(end(run), case["means"], 3e-4)
-    close(run.final.norm, case["norm"], 2e-4)
-    assert run.standard_error["position"].max() < 2e-4
+    close(end(run), case["means"], 5e-5)
+    close(run.final.norm, case["norm"], 5e-5)
+    assert run.standard_error["position"].max() < 5e-5
 
 
 @pytest.mark.parametrize("seed", range(3))

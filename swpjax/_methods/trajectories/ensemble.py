@@ -55,9 +55,9 @@ class Tile(NamedTuple):
     weights: Float[Array, "strips length"]
     peers: Peers | None = None
 
-    def totals(self, x: Float[Array, "... samples"]) -> Float[Array, "... strips"]:
-        """The plain sums of each strip."""
-        return row_sums(x.reshape(*x.shape[:-1], *self.weights.shape))
+    def totals(self, x: Float[Array, " samples"]) -> Float[Array, " strips"]:
+        """The plain sums of each strip, for costly values, whose code a fold would repeat."""
+        return x.reshape(self.weights.shape) @ jnp.ones_like(self.weights[0])
 
     def sums(self, values: PyTree) -> PyTree:
         """The weighted sums of each strip, along a last axis that took the samples."""

@@ -6,6 +6,7 @@ continuous. The second factor changes only in a drift, which is taken along one 
 Each of those turns det Q by less than π, in a known sense, so no step is too long for the branch.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,10 +18,14 @@ from ..._model.states.gaussian_sum import chirp
 from ..._model.states.packet import WavePacket
 from ..._model.systems.expectation import Taylor, taylor
 from ..._model.systems.system import System
-from ..._numerics import linalg, phases
+from ..._numerics import phases
+from ..._numerics.phases import Split
 from ..._runtime import lanes
 from ..._runtime.plan import without_branches
 from ..._runtime.staging import alike
+
+# Up to this many dimensions, the drifts along the axes are written out, which spares copies of C.
+_WRITTEN_OUT = 6
 
 
 class Shape(NamedTuple):
@@ -41,9 +46,9 @@ class Frozen(NamedTuple):
 
     q: Float[Array, "d samples"]
     p: Float[Array, "d samples"]
-    C: Complex[Array, "d d samples"]
+    C: Split  # (d, d, samples)
     S: Float[Array, " samples"]
-    amplitude: Complex[Array, " samples"]  # the first coefficient, times conj √det QQ₀⁻¹
+    amplitude: Split  # the first coefficient, times conj √det QQ₀⁻¹
     local: Taylor
     closeness: Float[Array, " samples"]
     shape: Shape
@@ -55,7 +60,7 @@ def _expand(system: System, q: Float[Array, "d samples"]) -> Taylor:
 
 
 def begin(
-    system: System, shape: Shape, q: Array, p: Array, C: Array, amplitude: Array, closeness: Array
+    system: System, shape: Shape, q: Array, p: Array, C: Split, amplitude: Split, closeness: Array
 ) -> Frozen:
     inverse = system._inverse_mass()
     full = inverse.ndim == 2
@@ -66,67 +71,69 @@ def begin(
 
 def kick(y: Frozen, h: Float[Array, ""]) -> Frozen:
     V, DV, D2V = y.local
-    return y._replace(p=y.p - h * DV, C=lax.complex(y.C.real - h * D2V, y.C.imag), S=y.S - h * V)
+    return y._replace(p=y.p - h * DV, C=Split(y.C.real - h * D2V, y.C.imag), S=y.S - h * V)
 
 
 def drift(system: System, y: Frozen, h: Float[Array, ""]) -> Frozen:
-    def along(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+    d = len(y.q)
+
+    def along(k: Array | int, carry: tuple[Split, Split]) -> tuple[Split, Split]:
         """The free motion along l, which takes Q to (1 + h llᵀC)Q."""
         (C, amplitude), axis = carry, y.axes[k]
         if axis.ndim:
-            c = sum(phases.scaled(x, row) for x, row in zip(axis, C, strict=True))
-            curvature = sum(phases.scaled(x, entry) for x, entry in zip(axis, c, strict=True))  # pyright: ignore
+            c, time = phases.total([C[j] * axis[j] for j in range(d)]), h
+            curvature = phases.total([c[j] * axis[j] for j in range(d)])
         else:
-            c, curvature = phases.scaled(axis, C[k]), phases.scaled(axis**2, C[k, k])
-        growth = 1 + phases.scaled(h, curvature)  # pyright: ignore[reportArgumentType]
-        u = c * phases.scaled(h, phases.reciprocal(growth))[None]
-        return (C - u[:, None] * c[None], amplitude * phases.root(growth, jnp.sign(h)).conj()), None  # pyright: ignore
+            c, curvature, time = C[k], C[k, k], h * axis**2
+        growth = Split(1 + time * curvature.real, time * curvature.imag)
+        u = c * time / growth[None]
+        return C - u[:, None] * c[None], amplitude * growth.root(jnp.sign(h)).conj()
 
-    d = len(y.q)
-    unroll = d == 1 or without_branches(2 * d * d)
-    (C, amplitude), _ = lax.scan(along, alike((y.C, y.amplitude)), jnp.arange(d), unroll=unroll)
+    carry = alike((y.C, y.amplitude))
+    if d <= _WRITTEN_OUT or without_branches(2 * d * d):
+        for k in range(d):
+            carry = along(k, carry)
+    else:
+        carry = lax.fori_loop(0, d, along, carry)
     q, S = y.q + h * system.velocity(y.p), y.S + h * system.kinetic_energy(y.p)
-    return y._replace(q=q, C=C, S=S, amplitude=amplitude, local=_expand(system, q))
+    return y._replace(q=q, C=carry[0], S=S, amplitude=carry[1], local=_expand(system, q))
 
 
-def mismatch(shape: Shape, C: Complex[Array, "d d samples"]) -> Complex[Array, " samples"]:
+def mismatch(shape: Shape, C: Split) -> Split:
     """conj √det[(C − C̄₀)/2iB₀], the part of the prefactor that has no memory."""
-    X, result = C - shape.C.conj()[:, :, None], 1
-    for k in range(len(C)):
-        unit = 0.5 / shape.factor[k, k] ** 2
-        pivot = phases.scaled(unit, lax.complex(X[0, 0].imag, -X[0, 0].real))
-        result *= phases.root(pivot)
-        inverse = phases.scaled(unit, phases.reciprocal(pivot))
-        X = (
-            X[1:, 1:]
-            + (X[1:, 0] * lax.complex(-inverse.imag, inverse.real)[None])[:, None] * X[:1, 1:]
-        )
-    return jnp.conj(result)
+    X, pivots = C - Split.of(shape.C.conj()[:, :, None]), []
+    X = Split(X.imag, -X.real)
+    for unit in 0.5 / jnp.diag(shape.factor) ** 2:
+        pivots.append(X[0, 0] * unit)
+        X = X[1:, 1:] - X[1:, :1] * unit / pivots[-1][None, None] * X[:1, 1:]
+    # Each lies in the right half-plane, so the product of two never crosses the negative axis.
+    pairs = [_product(pivots[k : k + 2]) for k in range(0, len(pivots), 2)]
+    return _product([z.root(jnp.sign(z.imag)) for z in pairs]).conj()
 
 
-def coefficients(y: Frozen) -> Complex[Array, " samples"]:
+def _product(factors: list[Split]) -> Split:
+    return math.prod(factors[1:], start=factors[0])  # pyright: ignore
+
+
+def coefficients(y: Frozen) -> Split:
     return y.amplitude * mismatch(y.shape, y.C) * phases.polar(1.0, y.S / y.shape.packet.hbar)
 
 
-def overlaps(
-    packet: WavePacket, q: Array, p: Array, bits: int, action: Array | float = 0.0
-) -> Complex[Array, " samples"]:
-    """⟨packet|g⟩ exp(i action/ħ) for Gaussians g in its frame. Its n has at most this many `bits`.
+def correlations(y: Frozen, bits: int) -> Split:
+    """Each Gaussian's part in ⟨packet|ψ⟩, for a packet whose n has at most this many `bits`.
 
-    But for a phase, g is the coherent state Σ exp(−|α|²/2) αᵏ/√k! φₖ.
+    But for a phase, a Gaussian is the coherent state Σ exp(−|α|²/2) αᵏ/√k! φₖ of the packet's frame.
     """
-    dq, dp, unit = q - packet.q[:, None], p - packet.p[:, None], lax.rsqrt(2 * packet.hbar)
-    terms = zip(-1j * unit * packet.P, dq, 1j * unit * packet.Q, dp, strict=True)
-    alpha = sum(
-        phases.scaled(x[None], a[:, None]) + phases.scaled(y[None], b[:, None])
-        for a, x, b, y in terms
-    )
-    phase = action - packet.S - sum((p + packet.p[:, None]) * dq) / 2
-    decay, result = linalg.abs2(alpha) / 2, 1  # pyright: ignore[reportArgumentType]
+    packet, d = y.shape.packet, len(y.q)
+    dq, dp, unit = y.q - packet.q[:, None], y.p - packet.p[:, None], lax.rsqrt(2 * packet.hbar)
+    P, Q = (Split.of(1j * unit * X[:, :, None]) for X in (packet.P, packet.Q))
+    alpha = phases.total([Q[j] * dp[j, None] - P[j] * dq[j, None] for j in range(d)])
+    phase = y.S - packet.S - sum((y.p + packet.p[:, None]) * dq) / 2
+    decay, factors = alpha.abs2() / 2, [y.amplitude, mismatch(y.shape, y.C)]
     if bits:
         # An excited mode's decay goes inside the power, which then cannot overflow.
         n = packet.n[:, None]
         size = jnp.exp(-(decay + gammaln(n + 1.0) / 2) / jnp.maximum(n, 1))
-        result = jnp.prod(phases.power(phases.scaled(size, alpha), n, bits), axis=0)  # pyright: ignore
-        decay = jnp.where(n == 0, decay, 0)
-    return result * phases.polar(jnp.exp(-sum(decay)), phase / packet.hbar)
+        powers, decay = (alpha * size).power(n, bits), jnp.where(n == 0, decay, 0)
+        factors += [powers[j] for j in range(d)]
+    return _product(factors) * phases.polar(jnp.exp(-sum(decay)), phase / packet.hbar)

@@ -9,6 +9,7 @@ from ..._model.states.frame import side_by_side
 from ..._model.states.gaussian_sum import GaussianSum
 from ..._model.states.packet import WavePacket
 from ..._numerics import phases, sobol
+from ..._numerics.phases import Split
 from ..._runtime.transforms import compiled
 from . import densities, frozen
 from .ensemble import Source, stored
@@ -63,12 +64,12 @@ def drawn(
         husimi = densities.husimi(r, level)
         closeness = jnp.prod(jnp.sqrt(husimi), axis=0)
         volume = jnp.prod(jacobian, axis=0) / total
-        # This is the conjugate of `frozen.overlaps`, in polar form.
+        # This is the conjugate of the overlap in `frozen.correlations`, in polar form.
         action = packet.S + jnp.sum((p + packet.p[:, None]) * (q - packet.q[:, None]), axis=0) / 2
         amplitude = phases.polar(volume * closeness, action / packet.hbar - (level * angle).sum(0))
         C = jnp.broadcast_to(shape.C[:, :, None], (d, d, len(volume)))
         weights = volume * closeness**2 * densities.sharpening(r, level)
-        return shape, q, p, C, amplitude, closeness, weights
+        return shape, q, p, Split.of(C), amplitude, closeness, weights
 
     return source
 
@@ -80,7 +81,8 @@ def resumed(state: GaussianSum) -> Source:
 
     def source(strips: Int[Array, " strips"], length: int) -> tuple:
         q, p, C, coefficients, *rest = read(strips, length)
-        return shape, q, p, C, coefficients * phases.reciprocal(frozen.mismatch(shape, C)), *rest
+        C, coefficients = Split.of(C), Split.of(coefficients)
+        return shape, q, p, C, coefficients / frozen.mismatch(shape, C), *rest
 
     return source
 
@@ -91,6 +93,8 @@ def reshaped(state: GaussianSum, stiffness: float) -> GaussianSum:
     frame, root, C = state.frame, jnp.sqrt(stiffness), jnp.moveaxis(state.terms.C, 0, -1)
     Q = frame.Q / root
     other = frame._with(Q=Q, P=lax.complex(frame.A, stiffness * frame.B) @ Q)
-    before, after = (frozen.mismatch(frozen.Shape.of(x), C) for x in (frame, other))
+    before, after = (
+        frozen.mismatch(frozen.Shape.of(x), Split.of(C)).joined() for x in (frame, other)
+    )
     coefficients = state.terms.coefficients * after / before * root ** (state.dimension / 2)
     return eqx.tree_at(lambda x: (x.frame, x.terms.coefficients), state, (other, coefficients))

@@ -145,16 +145,21 @@ class HermanKluk(Sampled, Splitting):
         if points := self._points(len(y.q)):
             return sums | wave_means.sums(system, state, observables, points)
         if self._bits is not None:
-            overlaps = frozen.overlaps(y.shape.packet, y.q, y.p, self._bits, y.S)
-            terms = y.amplitude * frozen.mismatch(y.shape, y.C) * overlaps
-            sums[_CORRELATION] = state.totals(jnp.stack([terms.real, terms.imag]))
+            terms = frozen.correlations(y, self._bits)
+            sums[_CORRELATION] = jnp.stack([state.totals(terms.real), state.totals(terms.imag)])
         return sums
 
     def export(self, system: System, state: Tile) -> Terms:
         y, weights = state.members, state.weights
-        C = jnp.moveaxis(y.C, -1, 0)
+        C = jnp.moveaxis(y.C.joined(), -1, 0)
         return Terms(
-            y.q.T, y.p.T, weights.ravel(), len(weights), frozen.coefficients(y), C, y.closeness
+            y.q.T,
+            y.p.T,
+            weights.ravel(),
+            len(weights),
+            frozen.coefficients(y).joined(),
+            C,
+            y.closeness,
         )
 
     def _statistics(self, sums: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -49,7 +49,7 @@ def sums(system: System, tile: Tile, observables: Observables, points: int) -> d
     d, hbar = len(y.q), lax.stop_gradient(y.shape.packet.hbar)
     window, held = around(y, points, peers)
     real = jnp.repeat(peers.real, tile.weights.shape[1])
-    own = deposit(window, y, jnp.where(held & real, frozen.coefficients(y), 0), peers)
+    own = deposit(window, y, jnp.where(held & real, frozen.coefficients(y).joined(), 0), peers)
     pairs = jnp.stack([own, peers.sum(own.sum(0))[None] - own], axis=1)
 
     def fourier(transform: Callable, psi: Complex[Array, "... cells"]) -> Array:
@@ -72,12 +72,12 @@ def sums(system: System, tile: Tile, observables: Observables, points: int) -> d
     # by part of a cell, and what the cells miss averages out and shows in the scatter.
     def in_position(f: Callable, wave: Array, shift: Array) -> Array:
         shift *= window.length / points
-        moved = fourier(jnp.fft.ifftn, wave * phases.polar(1.0, shift @ K)[None])
+        moved = fourier(jnp.fft.ifftn, wave * phases.polar(1.0, shift @ K).joined()[None])
         return _weigh(lambda x: f(x, zero), position(Y + shift[:, None]), density(moved))
 
     def in_momentum(f: Callable, pair: Array, shift: Array) -> Array:
         shift *= 2 * math.pi / window.length
-        moved = fourier(jnp.fft.fftn, pair * phases.polar(1.0, -shift @ Y)[None])
+        moved = fourier(jnp.fft.fftn, pair * phases.polar(1.0, -shift @ Y).joined()[None])
         return _weigh(lambda p: f(zero, p), momentum(K + shift[:, None]), density(moved))
 
     zero, shifts = jnp.zeros(d), jnp.outer(peers.index, jnp.array(_SHIFTS[:d])) % 1

@@ -14,7 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._numerics import linalg, phases
+from ..._numerics.phases import Split
 from ..._runtime import checks
+from ..._runtime.staging import alike
 from .ensemble import Peers
 from .frozen import Frozen
 
@@ -105,33 +107,30 @@ def deposit(
     mesh = window.y().reshape(d, *_split(window.points, d))
     middle = mesh.shape[2] // 2
     u, v = mesh[:, :, middle], mesh[:, 0] - mesh[:, 0, middle, None]
-    form = lambda a, b: sum(x * z for x, z in zip(a, jnp.tensordot(Gamma, b, 1), strict=True))
+    bend_u, bend_v = Split.of((Gamma @ u / 2)[:, :, None]), Split.of((Gamma @ v / 2)[:, :, None])
 
     @jax.checkpoint
     def add(total: Array, strip: tuple[Array, Array, Array]) -> tuple[Array, None]:
         centre, k, c = strip
-        slope = Gamma @ centre + 1j * k
-        columns = sum(a[:, None] * b[None] for a, b in zip(v, slope, strict=True))
-        columns -= form(v, v)[:, None] / 2  # pyright: ignore[reportIndexIssue]
-        # Each column's factor is kept under one, and the row's takes up the rest.
-        peak = lax.stop_gradient(_peak(centre, v))
-        offsets = [a[:, None] - b[None] for a, b in zip(u, centre, strict=True)]
-        bends = [a[:, None] - b[None] for a, b in zip(Gamma @ u, Gamma @ centre, strict=True)]
-        rows = sum(
-            phases.scaled(x, 1j * a[None] - b / 2)
-            for x, a, b in zip(offsets, k, bends, strict=True)
-        )
-        F, G = c[None] * phases.exp(rows + peak[None]), phases.exp(columns - peak[None])
-        return total + jnp.concatenate([F.real, F.imag]) @ jnp.concatenate([G.real, G.imag]).T, None
+        bend, wave = Split.of(Gamma @ centre / 2)[:, None], Split(0 * k, k)[:, None]
+        rows = (wave + bend - bend_u) * (u[:, :, None] - centre[:, None])
+        columns = (wave + bend * 2 - bend_v) * v[:, :, None]
+        rows, columns = (phases.total([x[j] for j in range(d)]) for x in (rows, columns))
+        # The columns' factor is kept under one, and the rows' takes up the rest.
+        peak = lax.stop_gradient(_peak(centre, v))[None]
+        F = phases.polar(jnp.exp(rows.real + peak), rows.imag) * Split.of(c[None])
+        G = phases.polar(jnp.exp(columns.real - peak), columns.imag)
+        rr, ri, ir, ii = (a @ b.T for a in (F.real, F.imag) for b in (G.real, G.imag))
+        return total + lax.complex(rr - ii, ri + ir), None
 
     def replicate(strips: tuple[Array, Array, Array]) -> Complex[Array, "rows columns"]:
-        rows, columns = mesh.shape[1:]
-        zero = jnp.zeros((2 * rows, 2 * columns)) * strips[0].ravel()[0]
-        X = lax.scan(add, zero, strips)[0].reshape(2, rows, 2, columns)
-        return lax.complex(X[0, :, 0] - X[1, :, 1], X[0, :, 1] + X[1, :, 0])
+        return lax.scan(add, alike(jnp.zeros(mesh.shape[1:], complex), strips), strips)[0]
 
     centre, k = window.coordinates(y)
-    c = coefficients * phases.polar(1.0, window.p @ (window.q[:, None] - y.q) / y.shape.packet.hbar)
+    c = (
+        coefficients
+        * phases.polar(1.0, window.p @ (window.q[:, None] - y.q) / y.shape.packet.hbar).joined()
+    )
     # A Gaussian that was left out must not overflow where it is.
     centre, k = (jnp.where(coefficients[None] == 0, 0, x) for x in (centre, k))
     cut = lambda x: jnp.moveaxis(

@@ -6,7 +6,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._numerics import linalg, phases
+from ..._numerics import linalg
+from ..._numerics.phases import Split, total
 from ..._runtime import checks
 from ..._runtime.transforms import compiled
 from .packet import WavePacket
@@ -71,13 +72,21 @@ def chirp(frame: WavePacket) -> Complex[Array, "d d"]:
     return lax.complex(frame.A, frame.B)
 
 
+def _less(a: Array, b: Array) -> Split:
+    return Split.of(a) - Split.of(b)
+
+
 def _sum_over(sources: Keys, coefficients: Complex[Array, " sources"], targets: Keys) -> Array:
     """For each target, Σ c exp[(u − u′)·(w − w′)] over the sources."""
+
+    weights = jnp.stack([coefficients.real, coefficients.imag], axis=1)
 
     @jax.checkpoint
     def at(target: tuple[Array, Array]) -> Complex[Array, ""]:
         rows = zip(*sources, *target, strict=True)
-        return phases.exp(sum((u - u0) * (w - w0) for u, w, u0, w0 in rows)) @ coefficients  # pyright: ignore
+        terms = total([_less(u, u0) * _less(w, w0) for u, w, u0, w0 in rows]).exp()
+        parts = terms.real @ weights, terms.imag @ weights
+        return lax.complex(parts[0][0] - parts[1][1], parts[0][1] + parts[1][0])
 
     batch = max(1, min(_PAIRS // len(coefficients), targets[0].shape[1]))
     return lax.map(at, (targets[0].T, targets[1].T), batch_size=batch)
