@@ -17,6 +17,7 @@ nav:
   - Batch runs: batch.md
   - Result files: result-files.md
   - Spectra: spectra.md
+  - Herman–Kluk: herman-kluk.md
   - Molecules: molecules.md
   - Tables and outside programs: potentials.md
   - Sharp edges: sharp-edges.md

@@ -18,6 +18,7 @@ from .._methods.trajectories.classical import Classical
 from .._methods.trajectories.egorov import Egorov
 from .._methods.trajectories.ehrenfest import Ehrenfest
 from .._methods.trajectories.hopping import SurfaceHopping
+from .._methods.trajectories.herman_kluk import HermanKluk
 from .._model.states.basis import cube
 from .._model.states.on_level import OnLevel
 from .._model.states.packet import WavePacket
@@ -87,6 +88,7 @@ CHECKS = (
     Check("Classical", lambda: _oscillator(Classical(4), has_width=False)),
     Check("Adaptive", lambda: _oscillator(Adaptive()), 1e-6),
     Check("Egorov", lambda: _oscillator(Egorov(2**15, order=4)), 3e-3),
+    Check("HermanKluk", lambda: _oscillator(HermanKluk(2**14, order=4, points=256)), 3e-3),
     Check("Grid", lambda: _oscillator(Grid([(-4, 4)], 256, order=4))),
     Check("Hagedorn", lambda: _oscillator(Hagedorn(cube(8), order=4))),
     Check("Ehrenfest", lambda: _two_levels(Ehrenfest(2**13)), 1e-3),

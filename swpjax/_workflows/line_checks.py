@@ -195,8 +195,9 @@ def _unfolded(
     """`signal`, or one with saves so much closer that no lines fold."""
 
     def may_fold(signal: Signal) -> bool:
-        # The step moves the spectrum's mean too.
-        excused = np.fmin(_most_shift(signal, scales, order, 0) / signal.reach, 10 * _FOLDED)
+        # The step moves the spectrum's mean too, and so does the noise of a sum over samples.
+        moved = _most_shift(signal, scales, order, 0) + _DEVIATIONS * signal.scatter
+        excused = np.fmin(moved / signal.reach, 10 * _FOLDED)
         return bool(
             _net_folded(signal, view) > _FOLDED + excused
             or Band.of(signal, view).beyond(3 / 4 * signal.reach) > 10 * _FOLDED

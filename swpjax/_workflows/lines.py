@@ -34,6 +34,7 @@ class Signal(NamedTuple):
     position: Float[Array, "T d"]
     momentum: Float[Array, "T d"]
     step: Float[Array, "*legs"] | None  # None if the method controls its own error
+    scatter: Float[Array, ""] | float = 0.0  # the standard error of `mean`
 
     @property
     def longest_step(self) -> float:

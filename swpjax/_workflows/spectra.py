@@ -63,7 +63,8 @@ def _signal(
     mean = solution.energy[0]
     if isinstance(packet, ThermalState):  # each level's lines count from that level
         mean -= packet.hbar * jnp.sum(packet.frequencies * packet._quanta())
-    return Signal(times, times - times[0], correlation, packet.hbar, mean, *path, step)
+    scatter = solution.standard_error["energy"][0] if solution.standard_error else 0.0
+    return Signal(times, times - times[0], correlation, packet.hbar, mean, *path, step, scatter)
 
 
 def autocorrelation(

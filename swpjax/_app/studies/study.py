@@ -18,6 +18,7 @@ from ..._methods.trajectories.classical import Classical
 from ..._methods.trajectories.egorov import Egorov
 from ..._methods.trajectories.ehrenfest import Ehrenfest
 from ..._methods.trajectories.hopping import SurfaceHopping
+from ..._methods.trajectories.herman_kluk import HermanKluk
 from ..._model.states import basis
 from ..._model.states.on_level import OnLevel
 from ..._model.states.packet import WavePacket
@@ -37,6 +38,7 @@ _METHODS = {
         Classical,
         Heller,
         Egorov,
+        HermanKluk,
         Grid,
         Adaptive,
         Hagedorn,

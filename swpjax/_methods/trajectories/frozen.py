@@ -122,7 +122,7 @@ def coefficients(y: Frozen) -> Split:
 def correlations(y: Frozen, bits: int) -> Split:
     """Each Gaussian's part in ⟨packet|ψ⟩, for a packet whose n has at most this many `bits`.
 
-    But for a phase, a Gaussian is the coherent state Σ exp(−|α|²/2) αᵏ/√k! φₖ of the packet's frame.
+    But for a phase, a Gaussian is Σ exp(−|α|²/2) αᵏ/√k! φₖ in the packet's frame.
     """
     packet, d = y.shape.packet, len(y.q)
     dq, dp, unit = y.q - packet.q[:, None], y.p - packet.p[:, None], lax.rsqrt(2 * packet.hbar)

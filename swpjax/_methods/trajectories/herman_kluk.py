@@ -29,6 +29,8 @@ from .wave_means import LOST, NORM, SCATTER, WAVE
 # The points along each axis of the grid for the means, by dimension.
 _POINTS = {1: 2048, 2: 128}
 _FEWEST_POINTS = 32
+# A save holds about this many real numbers for each cell of each replicate.
+_GRIDS = 16
 # A result is ruined by this change in the norm, or by this standard error in ψ or in an overlap.
 _NORM_CHANGE, _SCATTER, _OVERLAP_SCATTER = 0.1, 0.25, 0.05
 _CORRELATION = "_correlation"
@@ -115,6 +117,10 @@ class HermanKluk(Sampled, Splitting):
         d = start.dimension
         return 3 * d * d + 3 * d + 5
 
+    def _footprint(self, system: System, start: State) -> int:
+        cells = self._replicates(start)[0] * self._points(start.dimension) ** start.dimension
+        return super()._footprint(system, start) + _GRIDS * cells * checks.real_dtype().itemsize
+
     def _kick(self, state: Frozen, h: Float[Array, ""]) -> Frozen:
         return frozen.kick(state, h)
 
@@ -184,7 +190,7 @@ class HermanKluk(Sampled, Splitting):
             ruined = ~(errors[_CORRELATION] <= _OVERLAP_SCATTER) | (
                 jnp.abs(states) > 1 + _NORM_CHANGE
             )
-            run = run._replace(states=states, final=None)
+            run = run._replace(states=states, final=start)  # the sum itself is not needed
         else:
             frame = start.frame if isinstance(start, GaussianSum) else start
             notes = (saves[NORM], saves[SCATTER]) if NORM in saves else (None, None)

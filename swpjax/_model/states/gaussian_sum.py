@@ -51,6 +51,11 @@ class GaussianSum(WaveFunction):
         return self.frame.hbar
 
     @property
+    def q(self) -> Float[Array, "samples d"]:
+        """The centres of the Gaussians."""
+        return self.terms.q
+
+    @property
     def dimension(self) -> int:
         return self.frame.dimension
 

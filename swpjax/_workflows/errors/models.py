@@ -165,15 +165,21 @@ def _(method: Hagedorn, run: Trial, samples: int) -> Errors:
 @model_error.register
 def _(method: HermanKluk, run: Trial, samples: int) -> Errors:
     """The exact ψ does not depend on the width of the Gaussians, but the leading error does."""
-    start, scatter = run.problem.start, run.scatter()
-    if not method._points(start.dimension):
-        errors = model_error.dispatch(Method)(method, run, samples)
-        return {name: x + scatter[name] for name, x in errors.items()}
-    if isinstance(start, WavePacket):
-        first = Schedule(*(x[:1] if x.ndim else x for x in run.problem.schedule))
-        start = run.with_(schedule=first).solution.final
-    apart = [run.distance(run.with_(start=reshaped(start, x))) for x in _STIFFNESSES]
-    return {
-        name: _WIDTHS * np.maximum(*(x[name] for x in apart)) + noise
-        for name, noise in scatter.items()
-    }
+    start, errors = run.problem.start, {name: np.nan * x for name, x in run.means.items()}
+    if method._points(start.dimension):
+        if isinstance(start, WavePacket):
+            first = Schedule(*(x[:1] if x.ndim else x for x in run.problem.schedule))
+            start = run.with_(schedule=first).solution.final
+        wide, narrow = (run.with_(start=reshaped(start, x)) for x in _STIFFNESSES)
+        to_wide, to_narrow = run.distance(wide), run.distance(narrow)
+        errors = {
+            name: np.where(x > 0, _WIDTHS * np.maximum(to_wide[name], to_narrow[name]), np.nan)
+            for name, x in wide.distance(narrow).items()
+        }
+    # A mean that the width does not change was taken without interference, as Egorov's are.
+    if isinstance(run.problem.start, WavePacket) and any(
+        np.isnan(x).any() for x in errors.values()
+    ):
+        classical = model_error.dispatch(Method)(method, run, samples)
+        errors = {name: np.where(np.isnan(x), classical[name], x) for name, x in errors.items()}
+    return {name: errors[name] + noise for name, noise in run.scatter().items()}
