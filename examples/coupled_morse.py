@@ -15,9 +15,9 @@ import numpy as np
 import swpjax as swp
 
 jax.config.update("jax_enable_x64", True)
-DEPTH, BROADENING = 30.0, 0.08
+DEPTH, BROADENING = 50.0, 0.13
 OMEGA, START = np.array([1, 1.35, 0.8, 1.15, 1.5, 0.65]), np.array([1.6, 0.9, 0.9, 0.7, 0.5, 0.8])
-ts = np.arange(0, 100.1, 0.25)
+ts = np.arange(0, 60.1, 0.5)
 method = swp.HermanKluk(2048 if "--quick" in sys.argv else 16_384, order=4)
 
 
@@ -42,16 +42,20 @@ def lines(correlation, energies):
 
 
 grid = swp.Grid([(-7, 13)] * 2, 64, order=4)
-pairs = [swp.autocorrelation(*problem([k, k + 1], [0.1]), dt=0.125, method=grid) for k in (0, 2, 4)]
+pairs = [swp.autocorrelation(*problem([k, k + 1], [0.06]), dt=0.25, method=grid) for k in (0, 2, 4)]
 cases = {
-    "Two coupled modes": (problem([0, 1], [0.1]), pairs[0], (0.8, 7.5)),
-    "Six modes in three pairs": (problem(..., [0.1, 0] * 2 + [0.1]), np.prod(pairs, 0), (2.8, 9.5)),
-    "Six modes, all coupled": (problem(..., [0.1] * 5), None, (2.8, 9.5)),
+    "Two coupled modes": (problem([0, 1], [0.06]), pairs[0], (0.8, 7.5)),
+    "Six modes in three pairs": (
+        problem(..., [0.06, 0] * 2 + [0.06]),
+        np.prod(pairs, 0),
+        (2.8, 9.5),
+    ),
+    "Six modes, all coupled": (problem(..., [0.06] * 5), None, (2.8, 9.5)),
 }
 figure, panels = plt.subplots(3, figsize=(10, 7.5), layout="constrained")
 for ax, (title, (arguments, exact, limits)) in zip(panels, cases.items(), strict=True):
     energies = np.linspace(*limits, 1200)
-    found = lines(swp.autocorrelation(*arguments, dt=0.25, method=method), energies)
+    found = lines(swp.autocorrelation(*arguments, dt=0.5, method=method), energies)
     if exact is not None:
         exact = lines(exact, energies)
         ax.fill_between(energies, exact, color="0.8", label="Grid")
