@@ -17,8 +17,8 @@ from ..._methods.quantum.hagedorn import Hagedorn
 from ..._methods.trajectories.classical import Classical
 from ..._methods.trajectories.egorov import Egorov
 from ..._methods.trajectories.ehrenfest import Ehrenfest
-from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._methods.trajectories.herman_kluk import HermanKluk
+from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._model.states import basis
 from ..._model.states.on_level import OnLevel
 from ..._model.states.packet import WavePacket

@@ -13,11 +13,11 @@ from ..._methods.quantum.grid import Grid
 from ..._methods.quantum.hagedorn import Hagedorn
 from ..._methods.trajectories.egorov import Egorov
 from ..._methods.trajectories.ehrenfest import Ehrenfest
+from ..._methods.trajectories.frozen_sampling import reshaped
+from ..._methods.trajectories.herman_kluk import HermanKluk
 from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._methods.trajectories.mixed import Mixed
 from ..._methods.verdicts import warn
-from ..._methods.trajectories.frozen_sampling import reshaped
-from ..._methods.trajectories.herman_kluk import HermanKluk
 from ..._model.states.basis import grown
 from ..._model.states.grid_state import GridState
 from ..._model.states.on_level import OnLevel
