@@ -15,8 +15,8 @@ def dipole(r):
     return 1.6343 * r[0] * jnp.exp(-r[0] / 1.1338)
 
 
-duration = 300 * femtosecond
-plain = swp.drives.SineSquared(amplitude=0.01, frequency=3850 * wavenumber, duration=duration)
+duration = 500 * femtosecond
+plain = swp.drives.SineSquared(amplitude=0.005, frequency=3820 * wavenumber, duration=duration)
 well = swp.potentials.Morse(depth=0.1994, steepness=1.189, center=1.821)
 guess = swp.System(well, 1728.539, drive=swp.drives.Dipole(dipole, plain))
 _, levels = swp.eigenstates(guess, swp.WavePacket(1.95, 0, 1, B=31), swp.basis.cube(30), 4)
@@ -37,7 +37,7 @@ pulse = result.system.drive.field
 print(f"amplitude {pulse.amplitude:.5f}, frequency {pulse.frequency / wavenumber:.1f} cm⁻¹")
 
 # A finer grid and a shorter step confirm it.
-ts, fine = np.linspace(0, duration, 601), swp.Grid([(0.7, 4.7)], 128, order=4)
+ts, fine = np.linspace(0, duration, 1001), swp.Grid([(0.7, 4.7)], 128, order=4)
 figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
 for label, system, style in ("designed", result.system, "-"), ("guess", guess, ":"):
     run = swp.solve(system, levels[0], ts, dt=5, method=fine, observables={"v": levels})
