@@ -18,6 +18,7 @@ nav:
   - Result files: result-files.md
   - Spectra: spectra.md
   - Herman–Kluk: herman-kluk.md
+  - Pulses, scattering and control: drives.md
   - Molecules: molecules.md
   - Tables and outside programs: potentials.md
   - Sharp edges: sharp-edges.md

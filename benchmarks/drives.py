@@ -63,10 +63,10 @@ def driven_oh():
         solution = swp.solve(system, levels[0], ts, dt=dt, method=grid, observables={"v": levels})
         return solution.observables["v"]
 
-    exact, theirs = run(2.5), by_wavepacket(levels, ts)
+    exact, theirs = run(4, order=8), by_wavepacket(levels, ts)
     error = lambda populations: gap(populations, exact)
     limit = max(error(theirs.value), tolerance(1e-9))
-    steps = [(f"dt = {dt}", functools.partial(run, dt)) for dt in (20, 16, 13, 10, 8, 6, 4, 2.5)]
+    steps = [(f"dt = {dt}", functools.partial(run, dt)) for dt in (16, 10, 6, 4, 3, 2.5, 2, 1)]
     name, ours = fastest([steps], error, limit)
     yield row(
         job, ours, "wavepacket 0.5, DOP853", theirs, target="≥ 20× faster",

@@ -85,7 +85,7 @@ class Lookout(NamedTuple):
             worst = worst._replace(size=found.misfit.max())
         outside = None
         if self.tabulated:
-            off_table = lambda x: any_marked(stage(system.potential_energy, x), x).astype(float)
+            off_table = lambda x: any_marked(stage(system._energy, x), x).astype(float)
             outside = self.method._mean_of(system, state, off_table)
         return Notes(worst, outside)
 

@@ -80,6 +80,15 @@ def test_a_pulse_excites_by_its_area(factored):
 
 
 @pytest.mark.slow
+def test_leaving_a_table_on_several_levels():
+    x = np.linspace(-2, 2, 9)
+    table = swp.potentials.Table([x], x**2 / 2)
+    system = swp.System(lambda x: table(x) * jnp.eye(2) + 0.1, levels=2)
+    with pytest.warns(swp.AccuracyWarning, match="left the table"):
+        swp.solve(system, swp.OnLevel(PACKET, 0), [0, 0.1], dt=0.05, method=GRID)
+
+
+@pytest.mark.slow
 def test_the_spectrum_of_two_coupled_copies_of_a_well():
     system = swp.System(lambda x: x[0] ** 2 / 2 * jnp.eye(2) + 0.2 * (1 - jnp.eye(2)), levels=2)
     E, ts, n = np.linspace(0, 4, 81), np.linspace(0, 100, 501), np.arange(12)

@@ -42,6 +42,7 @@ _METHODS = {
         Grid,
         Adaptive,
         Hagedorn,
+        HermanKluk,
         Ehrenfest,
         SurfaceHopping,
     )
