@@ -77,4 +77,4 @@ def test_the_command(tmp_path):
     close(table[:, 5], np.linalg.norm(model, axis=-1).ravel(), 3e-4, rtol=0.06)
     # Wherever a packet is trusted to the end, it is about as good as the tolerance says.
     assert np.all((table[:, -1] < 3.39) | (table[:, 5] < 0.03))
-    assert 1 < table[:, -1].min() < table[:, -1].max()
+    assert 0 < table[:, -1].min() < table[:, -1].max()

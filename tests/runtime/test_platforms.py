@@ -194,13 +194,14 @@ def test_the_slurm_script_passes_each_process_its_place(tmp_path):
     stand_ins = {
         # More names than a pipe holds, so that a reader who stops early always breaks it.
         "scontrol": "seq -f node%g 100000",
-        "srun": 'for i in 0 1; do SLURM_PROCID=$i "$@"; done',
+        "srun": 'while [[ $1 == --* ]]; do shift; done; for i in 0 1; do SLURM_PROCID=$i "$@"; done',
         "swpjax": 'echo "$@"',
     }
     for name, body in stand_ins.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
     job = {"SLURM_JOB_NODELIST": "node[1-2]", "SLURM_JOB_ID": "5", "SLURM_NTASKS": "2"}
+    job["SLURM_CPUS_PER_TASK"] = "16"
     out = subprocess.check_output(
         ["bash", ROOT / "examples/studies/slurm.sh", "a.toml", "b.nc"],
         env=job | {"PATH": f"{tmp_path}:{os.environ['PATH']}"},
