@@ -68,8 +68,10 @@ def _parser() -> argparse.ArgumentParser:
     add = plot.add_argument
     add("result", type=Path)
     add("-o", "--output", type=Path, help="the picture (default: the result's name with .png)")
-    add("--quantity", default="phase-space",
-        help="phase-space (the default), or position, momentum or energy against time")  # fmt: skip
+    add("--quantity", help="spectrum, populations or phase-space, by default the first that the "
+        "result has; or any of its variables, against time")  # fmt: skip
+    add("--unit", action="append", default=[],
+        help="for the axes of its kind, in place of fs, Å or eV; may be repeated")  # fmt: skip
     add("--dof", type=int, default=0, help="the coordinate (default: 0)")
     add("--select", action="append", default=[], metavar="AXIS=VALUE",
         help="keep the nearest value along an axis; may be repeated")  # fmt: skip
@@ -127,13 +129,10 @@ def _plot(arguments: argparse.Namespace) -> None:
     with open_result(arguments.result) as dataset:
         _draw_off_screen()
         from . import selection
-        from .plots import series as plots
+        from .plots.results import draw
 
         dataset = selection.select(dataset, arguments.select)
-        if arguments.quantity == "phase-space":
-            figure = plots.phase_space(dataset, arguments.dof)
-        else:
-            figure = plots.time_series(dataset, arguments.quantity, arguments.dof)
+        figure = draw(dataset, arguments.quantity, arguments.dof, arguments.unit)
     figure.savefig(output, dpi=130)
     print(f"Wrote {output}")
 

@@ -5,6 +5,8 @@ import xarray as xr
 
 from .._model.parameters import qualified
 from .._runtime import checks
+from .plots.style import recorded_kind
+from .studies import quantities
 
 _MOST_SHOWN = 16
 
@@ -17,6 +19,15 @@ def _axis(name: str, options: list[str]) -> str:
     return checks.choice("The axis in --select", found, options)
 
 
+def _number(name: str, value: str, along: xr.DataArray) -> float:
+    if kind := recorded_kind(along):
+        return quantities.parse(f"--select {name}", value, kind).value
+    try:
+        return float(value)
+    except ValueError:
+        raise ValueError(f"--select needs a number, as in {name}=1, but has {value!r}.") from None
+
+
 def select(dataset: xr.Dataset, choices: list[str]) -> xr.Dataset:
     """Apply each `axis=value`, then spread a few members over each axis if too many are left."""
     for choice in choices:
@@ -27,12 +38,7 @@ def select(dataset: xr.Dataset, choices: list[str]) -> xr.Dataset:
         if along.name == "method":
             place = list(along.values).index(checks.choice("The method", value, list(along.values)))
         else:
-            try:
-                place = int(np.abs(along.values - float(value)).argmin())
-            except ValueError:
-                raise ValueError(
-                    f"--select needs a number, as in {name}=1, but has {value!r}."
-                ) from None
+            place = int(np.abs(along.values - _number(name, value, along)).argmin())
         dataset = dataset.isel({along.dims[0]: [place]})
 
     sizes = {axis: n for axis, n in dataset["status"].sizes.items() if axis != "method"}

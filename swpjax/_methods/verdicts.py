@@ -44,6 +44,7 @@ class Doubt(enum.IntFlag):
     FAST_DRIVE = 128
     ABSORBER = 256
     NARROW_CROSSING = 512
+    SPECTRUM = 1024
 
 
 def status_if(failed: ArrayLike, status: Status, otherwise: ArrayLike = Status.OK) -> Code:
@@ -142,6 +143,10 @@ DOUBTS = {
         "At a save time the state lies on a crossing that is narrower than the spacing of the "
         "quadrature nodes, so its adiabatic populations there are uncertain by over 0.02. Use "
         "more nodes, or the diabatic populations."
+    ),
+    Doubt.SPECTRUM: (
+        "The spectrum of a study's member is shifted by the step, rings, or is NaN because its "
+        "lines fold. Use a smaller step, a longer run or more saves. swpjax.spectrum says which."
     ),
     Doubt.ABSORBER: (
         "The absorbing layer reflects too much or lets too much through. Make absorb wider: it "

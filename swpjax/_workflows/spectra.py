@@ -1,6 +1,7 @@
 """Autocorrelation functions and the spectra that they give."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ from .._model.states.thermal import ThermalState
 from .._model.states.traces import thermal_correlation
 from .._model.systems.system import System
 from .._runtime import checks
-from .._solve.problem import pose
+from .._solve.problem import Problem, pose
+from .._solve.solution import Solution
 from .._solve.solve import solve_problem
 from .line_checks import checked_spectrum, refuse_folding
 from .lines import Signal, Spectrum, View, transform
@@ -39,6 +41,22 @@ def _correlate(excited: int | None, first: Any, state: Any, elapsed: Array) -> C
     return overlap(first, state)
 
 
+def recording(problem: Problem, any_n: bool = False) -> Problem:
+    """The problem whose states are its correlation. `any_n` says that a sweep will change n."""
+    # Inside the time loop n is traced, so its excited modes are counted here.
+    packet = problem.start
+    known = isinstance(packet, WavePacket) and not any_n
+    excited = excited_modes(packet, packet) if known else None
+    return problem._replace(record=jax.tree_util.Partial(_correlate, excited))
+
+
+def runner(
+    system: System, packet: Any, method: Method | None, progress: bool | None
+) -> Callable[..., Signal]:
+    """What gives the signal for `(ts, dt, throw=...)`."""
+    return functools.partial(_signal, system, packet, method=method, progress=progress)
+
+
 def _signal(
     system: System,
     packet: Any,
@@ -48,15 +66,16 @@ def _signal(
     throw: bool,
     progress: bool | None,
 ) -> Signal:
-    problem = pose(system, packet, ts, dt, method)
-    # Inside the time loop n is traced, so its excited modes are counted here.
-    excited = excited_modes(packet, packet) if isinstance(packet, WavePacket) else None
     # A correlation depends neither on where a periodic box has its seam, nor on adiabatic states.
     spared = Doubt.SEAM | Doubt.NARROW_CROSSING
-    problem = problem._replace(record=jax.tree_util.Partial(_correlate, excited), spared=spared)
+    problem = recording(pose(system, packet, ts, dt, method))._replace(spared=spared)
     if isinstance(method, HermanKluk):  # which sums its correlation as it goes
         problem = problem._replace(method=method._correlating(packet), record=None)
-    solution = solve_problem(problem, throw, progress)
+    return signal_of(problem, solve_problem(problem, throw, progress))
+
+
+def signal_of(problem: Problem, solution: Solution) -> Signal:
+    packet = problem.start
     correlation = solution.states * jnp.where(solution.ok, 1, jnp.nan)
     step = None if problem.method.adaptive else problem.schedule.dt
     times, path = problem.schedule.ts, (solution.position, solution.momentum)
@@ -119,6 +138,14 @@ def spectrum(
         origin: E₀, the energy that the axis counts from. For an absorption spectrum, that of the
             initial level.
     """
+    times, view = checked_view(system, packet, ts, View(energies, broadening, lineshape, origin))
+    run = runner(system, packet, method, progress)
+    return lines(run, run(times, dt, throw=throw), view, system, packet, method, throw)
+
+
+def checked_view(system: System, packet: Any, ts: Any, view: View) -> tuple[Any, View]:
+    """Check the arguments of `spectrum`, and give the times to run over."""
+    energies, broadening, lineshape, origin = view
     if getattr(system, "drive", None) is not None:
         raise ValueError(
             "system has a drive, so it has no fixed levels for a spectrum to show. Solve it to the "
@@ -136,8 +163,19 @@ def spectrum(
                 f"energies must span at most 2πħ/Δt = {period:.4g}, or lines would repeat, but "
                 f"they span {np.ptp(energies):.4g}. Save at closer times."
             )
-    run = functools.partial(_signal, system, packet, method=method, progress=progress)
-    signal, view = run(times, dt, throw=throw), View(energies, broadening, lineshape, origin)
+    return times, View(energies, broadening, lineshape, origin)
+
+
+def lines(
+    run: Callable[..., Signal],
+    signal: Signal,
+    view: View,
+    system: System,
+    packet: Any,
+    method: Method | None,
+    throw: bool = False,
+) -> Spectrum:
+    """The spectrum of `signal`, with whatever checks can be made."""
     if system.levels > 1 or isinstance(packet, OnLevel):
         system, packet = _on_one_surface(system, packet)
     if any(map(checks.is_traced, jax.tree.leaves((signal, view)))):

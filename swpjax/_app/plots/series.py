@@ -49,10 +49,11 @@ def _title(dataset: xr.Dataset, place: dict[Hashable, int], units: Units) -> str
         if along.ndim and along.dims[0] not in place:
             continue
         values, kind = along.isel(place, missing_dims="ignore").values, recorded_kind(along)
-        if values.dtype.kind in "iuf":
-            values = np.vectorize(lambda x: float(f"{x:.6g}"))(values / units.size(kind))
+        own = Units("K") if name == "temperature" and kind == ENERGY else units
+        if values.dtype.kind == "f":
+            values = np.vectorize(lambda x: float(f"{x:.6g}"))(values / own.size(kind))
         text = str(values.tolist()).replace(".0,", ",").replace(".0]", "]").removesuffix(".0")
-        named[str(name).removesuffix("_values")] = f"{text} {units.name(kind)}".rstrip()
+        named[str(name).removesuffix("_values")] = f"{text} {own.name(kind)}".rstrip()
     return ", ".join(f"{SYMBOLS.get(str(key), key)} = {x}" for key, x in (named or place).items())
 
 

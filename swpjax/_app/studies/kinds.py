@@ -15,10 +15,23 @@ Wanted = Kind | Callable[[int], Kind] | None
 
 _coefficient = lambda power: ENERGY.times(LENGTH, -power)
 _WIDTHS = dict.fromkeys(("A", "B"), quantities.MASS_PER_TIME)
-PACKET = {"q": LENGTH, "p": MOMENTUM, "hbar": ACTION, "phi": ACTION, "n": NUMBER, **_WIDTHS}
+PACKET = {
+    "q": LENGTH,
+    "p": MOMENTUM,
+    "hbar": ACTION,
+    "phi": ACTION,
+    "n": NUMBER,
+    "temperature": ENERGY,
+    **_WIDTHS,
+}
 SYSTEM = {"mass": MASS}
 TIMES = {"start": TIME, "stop": TIME, "step": TIME, "saves": NUMBER}
-METHOD = {"bounds": LENGTH, "absorb": LENGTH, "decoherence": ENERGY}
+METHOD = {
+    "bounds": LENGTH,
+    "absorb": LENGTH,
+    "hessian": quantities.STIFFNESS,
+    "decoherence": ENERGY,
+}
 RESULT = {"position": LENGTH, "momentum": MOMENTUM, "energy": ENERGY, "time": TIME}
 PULSE = {
     **dict.fromkeys(("duration", "start", "width", "center", "times"), TIME),

@@ -12,10 +12,12 @@ from ..._runtime import checks
 from ..._solve import labelled
 from ..._solve.labelled import Attributes, Variable
 from ..._solve.solution import Solution
-from . import kinds
+from . import kinds, spectra
+from .quantities import ENERGY, NUMBER
 from .study import Study
 
 METHOD = "method"
+_KINDS = kinds.RESULT | {spectra.ENERGIES: ENERGY, spectra.SPECTRUM: NUMBER.times(ENERGY, -1)}
 
 
 class Layout(NamedTuple):
@@ -56,16 +58,27 @@ def lay_out(study: Study, samples: Sequence[Solution]) -> Layout:
         for name, variable in labelled.variables(sample, over).items():
             shapes = variables.setdefault(name, variable).values.shape, variable.values.shape
             checks.require(f"The shape of {name}", len(set(shapes)) == 1, shapes, "be one for all")
+    energies = {}
+    if study.correlation:
+        variables |= study.correlation.variables(len(study.ts))
+        for name in spectra.AUTOCORRELATION, spectra.SPECTRUM, spectra.ENERGIES:
+            checks.require(
+                "An observable's name", name not in study.observables, name, "be another"
+            )
+        if view := study.correlation.view:
+            values, unit = np.asarray(view.energies), _unit(study, spectra.ENERGIES)
+            energies[spectra.ENERGIES] = Variable((spectra.ENERGIES,), values, unit)
     for name, variable in variables.items():
         variables[name] = variable._replace(
             attributes={**variable.attributes, **_unit(study, name)}
         )
 
     units = {name: {"units": unit} for name, unit in (study.units or {}).items()}
-    axes, swept = labelled.sweep_axes(over, len(shape), {METHOD, *variables}, units)
+    axes, swept = labelled.sweep_axes(over, len(shape), {METHOD, *variables, *energies}, units)
     coordinates = {
         METHOD: Variable((METHOD,), np.array(list(study.methods), object), {}),
         **swept,
+        **energies,
         "time": Variable(("time",), study.ts, _unit(study, "time")),
         "dof": Variable(("dof",), np.arange(study.packet.dimension), {}),
     }
@@ -87,6 +100,6 @@ def lay_out(study: Study, samples: Sequence[Solution]) -> Layout:
 
 
 def _unit(study: Study, name: str) -> Attributes:
-    kind = kinds.RESULT.get(name.removesuffix("_standard_error"))
+    kind = _KINDS.get(name.removesuffix("_standard_error"))
     known = kind and study.units is not None and name not in study.observables
     return {"units": kind.unit} if kind and known else {}

@@ -59,7 +59,7 @@ class PythonFiles:
     """The files beside a study, each of which is run once."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         self._loaded: dict[Path, tuple[types.ModuleType, str]] = {}
 
     def find(self, key: str, spec: str) -> tuple[Callable[..., Any], str]:
@@ -67,9 +67,9 @@ class PythonFiles:
         checks.instance(key, spec, str, 'text, such as "file.py:function"')
         file, _, name = spec.rpartition(":")
         checks.require(key, bool(file), spec, 'name a function too, as in "file.py:function"')
-        exists = os.path.isfile(self._folder / file)
+        exists = os.path.isfile(self.folder / file)
         checks.require(f"The file of {key}", exists, file, "exist beside the study")
-        path = (self._folder / file).resolve()
+        path = (self.folder / file).resolve()
         if path not in self._loaded:
             self._loaded[path] = _run(path, file, _MODULE + "_" * len(self._loaded))
         module, source = self._loaded[path]

@@ -44,6 +44,8 @@ class Plan(NamedTuple):
             pose(study.system, study.packet, study.ts, study.dt, method, study.observables)
             for method in study.methods.values()
         ]
+        if study.correlation:
+            problems = [study.correlation.prepare(x, study.members) for x in problems]
         batches = [Batch.of(x._replace(keep_final=False), study.members, memory) for x in problems]
         layout = lay_out(study, [_solution(study, batch.result) for batch in batches])
         member = devices.size_of([variable.values for variable in layout.variables.values()])
@@ -130,12 +132,24 @@ def _compute(plan: Plan, done: np.ndarray, store: Checkpoints | None) -> None:
         for i in np.flatnonzero(~done):
             method, chunk, _ = tasks[i]
             bar.set_description(list(study.methods)[method], refresh=False)
-            solution = _solution(study, plan.batches[method].fetch(chunk))
+            arrays = _arrays(study, plan.batches[method], chunk)
             with cluster.together():
                 if store:
-                    variables = labelled.variables(solution, study.members.over)
-                    store.save(method, chunk, {name: x.values for name, x in variables.items()})
+                    store.save(method, chunk, arrays)
             bar.update(int(counts[i]))
+
+
+def _arrays(study: Study, batch: Batch, chunk: int) -> dict[str, np.ndarray]:
+    """The values of the result's variables for the members of a chunk."""
+    solution, over = _solution(study, batch.fetch(chunk)), study.members.over
+    arrays = {name: x.values for name, x in labelled.variables(solution, over).items()}
+    if study.correlation is None:
+        return arrays
+    more, doubts = study.correlation.of_chunk(
+        batch.problem, study.members, batch.span(chunk), solution
+    )
+    doubt = labelled.doubt_name(study.observables, over)
+    return arrays | more | {doubt: arrays[doubt] | doubts}
 
 
 def _finish(plan: Plan, output: Path, store: Checkpoints) -> None:

@@ -20,12 +20,12 @@ from ..._methods.trajectories.ehrenfest import Ehrenfest
 from ..._methods.trajectories.herman_kluk import HermanKluk
 from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._model.states import basis
+from ..._model.states.frame import Frame
 from ..._model.states.on_level import OnLevel
-from ..._model.states.packet import WavePacket
 from ..._model.systems.system import System
 from ..._runtime import checks
 from ..._workflows.members import Members
-from . import kinds, sweeps, systems, tables, text
+from . import kinds, spectra, starts, sweeps, systems, tables, text
 from .kinds import Converter
 from .python_files import PythonFiles
 from .tables import Table, within
@@ -56,13 +56,14 @@ class Study:
     potential_source: str  # the text of the Python files of the potential and the drive
     observables_source: str  # and of those that hold its observables
     system: System
-    packet: WavePacket | OnLevel
+    packet: Frame | OnLevel
     ts: np.ndarray
     dt: float
     methods: dict[str, Method]
     observables: Observables
     members: Members
     units: dict[str, str] | None  # the atomic unit of each swept name, if the study has units
+    correlation: spectra.Correlation | None
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -85,9 +86,8 @@ def load(path: Path) -> Study:
     convert, files = Converter(), PythonFiles(path.parent)
     with within(str(path)):
         source, top = text.read(path)
-        top = tables.keys(
-            top, ("system", "packet", "time"), ("drive", "methods", "observables", "sweep")
-        )
+        optional = "drive", "methods", "observables", "sweep", "autocorrelation", "spectrum"
+        top = tables.keys(top, ("system", "packet", "time"), optional)
         reader = systems.Reader(files, convert)
         system = reader.system(top)
         with within("[time]"):
@@ -95,12 +95,14 @@ def load(path: Path) -> Study:
         with within("[sweep]"):
             over, mode = sweeps.read(top.get("sweep", {}))
         with within("[packet]"):
-            packet = _packet(sweeps.first_values(over) | tables.table(top["packet"]), convert)
+            table = sweeps.first_values(over) | tables.table(top["packet"])
+            packet = starts.read(table, system, reader, convert)
         methods = _methods(top.get("methods", {}), packet.dimension, convert)
         with within("[observables]"):
             observables, observables_source = _observables(top.get("observables", {}), files)
         with within("[sweep]"):
             runs, swept = sweeps.expand(over, mode, system, packet, reader.kinds, convert)
+        correlation = spectra.read(top, system, packet, ts, dt, convert)
     if convert.used and not math.isclose(packet.hbar, 1, rel_tol=1e-3):
         warnings.warn(
             f"{path} has units, so a number without one is in atomic units, where ħ is 1. But "
@@ -109,14 +111,7 @@ def load(path: Path) -> Study:
         )
     units = {name: kind.unit for name, kind in swept.items()} if convert.used else None
     sources = source, reader.source, observables_source
-    return Study(*sources, system, packet, ts, dt, methods, observables, runs, units)
-
-
-def _packet(table: Table, convert: Converter) -> WavePacket | OnLevel:
-    table = convert.table(table, kinds.PACKET)
-    electronic = {key: table.pop(key) for key in ("level", "basis") if key in table}
-    packet = tables.call(WavePacket, {"hbar": 1.0} | table if convert.used else table)
-    return tables.call(OnLevel, {"packet": packet, **electronic}) if electronic else packet
+    return Study(*sources, system, packet, ts, dt, methods, observables, runs, units, correlation)
 
 
 def _times(value: object, convert: Converter) -> tuple[np.ndarray, float]:

@@ -27,7 +27,7 @@ def read(value: object) -> tuple[Table, str]:
     pairs = list(_flattened({name: table[name] for name in order}))
     names = [name for name, _ in pairs]
     checks.require("The names", len(set(names)) == len(names), names, "all differ")
-    lengths = [_length(name, values) for name, values in pairs]
+    lengths = [length(name, values) for name, values in pairs]
     size = max(lengths, default=1) if mode == "zip" else math.prod(lengths)
     should = f"be at most {MOST_MEMBERS:,}"
     checks.require("The number of members", size <= MOST_MEMBERS, size, should)
@@ -43,7 +43,7 @@ def _flattened(table: Table, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield prefix + name, values
 
 
-def _length(name: str, values: object) -> int:
+def length(name: str, values: object) -> int:
     if isinstance(values, dict):
         with tables.within(name):
             return checks.integer("count", tables.keys(values, ("start", "stop", "count"))["count"])
@@ -52,11 +52,24 @@ def _length(name: str, values: object) -> int:
     return length
 
 
+def listed(
+    name: str, values: object, wanted: kinds.Wanted, convert: kinds.Converter
+) -> tuple[Any, Kind | None]:
+    """The values of a list or a range in atomic units, and the kind of their units."""
+    if not isinstance(values, dict):
+        return convert.value(name, values, wanted)
+    ends, kind = convert.value(name, [values["start"], values["stop"]], wanted)
+    start, stop = (checks.finite(f"Each end of {name}", end) for end in ends)
+    alike = start.shape == stop.shape or 1 in (start.size, stop.size)
+    checks.require(name, alike, values, "have a start and a stop of one shape")
+    return np.linspace(start, stop, length(name, values)), kind
+
+
 def first_values(over: Table) -> Table:
     """The packet's arguments that the sweep gives, which need not be given twice."""
     given = {name.removeprefix("packet."): values for name, values in over.items()}
     first = lambda values: values["start"] if isinstance(values, dict) else values[0]
-    return {key: first(given[key]) for key in ("q", "p", "hbar") if key in given}
+    return {key: first(given[key]) for key in ("q", "p", "hbar", "temperature") if key in given}
 
 
 def expand(
@@ -72,14 +85,7 @@ def expand(
     for name, values in over.items():
         parts = parameters.meanings("over", name, known)[0]
         wanted = kinds.of_part(parts[0], known[parts[0].key], function_kinds) if parts else None
-        if isinstance(values, dict):
-            ends, kind = convert.value(name, [values["start"], values["stop"]], wanted)
-            start, stop = (checks.finite(f"Each end of {name}", end) for end in ends)
-            alike = start.shape == stop.shape or 1 in (start.size, stop.size)
-            checks.require(name, alike, values, "have a start and a stop of one shape")
-            lists[name] = np.linspace(start, stop, _length(name, values))
-        else:
-            lists[name], kind = convert.value(name, values, wanted)
+        lists[name], kind = listed(name, values, wanted, convert)
         if (kind := kind if wanted is None else wanted) is not None and not callable(kind):
             found[name] = kind
     return members(system, packet, lists, mode) if over else Members({}, (), (), ()), found

@@ -11,8 +11,9 @@ from ..._model.systems.coupled import COUPLED
 from ..._model.systems.drives import PULSES, Dipole
 from ..._model.systems.potentials import CATALOGUE
 from ..._model.systems.system import System
+from ..._model.systems.table import Table as Spline
 from ..._runtime import checks
-from . import kinds, python_files, quantities, tables
+from . import kinds, python_files, quantities, table_files, tables
 from .kinds import Converter, Wanted
 from .python_files import PythonFiles
 from .tables import Table, within
@@ -38,14 +39,24 @@ class Reader:
                 top["system"], ("potential",), ("mass", "levels", "surface", "parameters")
             )
             table = self._convert.table(table, kinds.SYSTEM)
-            make = self._find("potential", table["potential"], CATALOGUE | COUPLED)
-            with within("parameters"):
-                potential = self._build(POTENTIAL, make, tables.table(table.get("parameters", {})))
+            potential = self.potential(POTENTIAL, table)
         drive = self._drive(top[DRIVE]) if DRIVE in top else None
         with within("[system]"):
             mass, levels = table.get("mass", 1.0), table.get("levels", 1)
             system = System(potential, mass, drive=drive, levels=levels)
             return system.surface(table["surface"]) if "surface" in table else system
+
+    def potential(self, key: str, table: Table) -> Function:
+        """From a table with a `potential`, and perhaps its `parameters`."""
+        make = self._find("potential", table["potential"], CATALOGUE | COUPLED | {"table": Spline})
+        with within("parameters"):
+            given = tables.table(table.get("parameters", {}))
+            if make is not Spline:
+                return self._build(key, make, given)
+            spline, source = table_files.build(given, self._files.folder, self._convert)
+        self._sources |= {source: None} if source else {}
+        self.kinds[f"{key}.values"] = table_files.KINDS["values"]
+        return spline
 
     def _drive(self, value: object) -> Function:
         if isinstance(value, dict) and "function" in value:

@@ -23,11 +23,7 @@ _LIST_WITH_DECIMAL_COMMAS = re.compile(r"\[\s*-?\d+,\d+(,\s+-?\d+,\d+)+\s*\]")
 
 def read(path: Path) -> tuple[str, dict[str, Any]]:
     """The file's text, mended as far as it takes to be TOML, and its tables."""
-    with path.open("rb") as file:
-        raw = file.read(_LARGEST_FILE + 1)
-    if len(raw) > _LARGEST_FILE:
-        raise ValueError(f"it is over {_LARGEST_FILE // 10**6} MB, too large for a study file.")
-    text = _decode(raw)
+    text = contents(path)
     try:
         tables = _parse(text)
     except ValueError:
@@ -40,6 +36,14 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
             stacklevel=1,
         )
     return text, tables
+
+
+def contents(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(_LARGEST_FILE + 1)
+    if len(raw) > _LARGEST_FILE:
+        raise ValueError(f"it is over {_LARGEST_FILE // 10**6} MB, too large for a study file.")
+    return _decode(raw)
 
 
 def _decode(raw: bytes) -> str:
