@@ -212,6 +212,7 @@ def test_a_table_as_people_save_it(table, tmp_path):
     [
         ("0.7,5.600", "0,7;5,600", "line 3.*decimal comma"),
         ("0.7,5.600", "0.8,5.600", "each point of a mesh once"),
+        ("0.6,6.900", "n/a,6.900", "line 2 is not a row of numbers"),
         ("0.7,5.600", "0.7", "line 3 has 1 numbers"),
         (', units = ["Å", "eV"]', "", "speaks of Å"),
         ('["Å", "eV"]', '["eV", "Å"]', "must be a length"),

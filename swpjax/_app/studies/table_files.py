@@ -15,7 +15,8 @@ from .quantities import ENERGY, LENGTH
 from .tables import Table, within
 
 KINDS = {"axes": LENGTH, "values": ENERGY}
-_MINUS = str.maketrans("−–", "--")
+_TYPESET = str.maketrans("−–", "--", '"`')
+_NUMBER = re.compile(r"[-+]?[.,]?\d")
 
 
 def build(given: Table, folder: Path, convert: Converter) -> tuple[Spline, str]:
@@ -54,15 +55,24 @@ def _check_heading(name: str, heading: str) -> None:
             raise ValueError(f'{name} speaks of {unit}. Give its units, as in units = ["Å", "eV"].')
 
 
+def _fields(line: str) -> list[str]:
+    line = line.partition("#")[0].translate(_TYPESET).strip()
+    separator = next((x for x in ";\t," if x in line), None)
+    return [x.strip() for x in line.split(separator) if x.strip()]
+
+
 def _rows(source: str) -> tuple[np.ndarray, str]:
     """The numbers, and the lines above them."""
-    rows, heading = [], ""
-    for number, whole in enumerate(source.split("\n"), start=1):
-        line = whole.partition("#")[0].translate(_MINUS).replace('"', "").strip()
-        separator = next((x for x in ";\t," if x in line), None)
-        fields = [x.strip() for x in line.split(separator) if x.strip()]
-        if not fields or not (rows or re.match(r"[-+]?[.,]?\d", fields[0])):
-            heading += "" if rows else whole + "\n"
+    lines = source.split("\n")
+    cells = [*map(_fields, lines)]
+    first = next((i for i, x in enumerate(cells) if x and _NUMBER.match(x[0])), len(lines))
+    # A first row with a bad cell must not pass for a heading.
+    if first and any(map(_NUMBER.match, cells[first - 1])):
+        first -= 1
+    rows = []
+    for number, fields in enumerate(cells[first:], start=first + 1):
+        line = lines[number - 1].strip()
+        if not fields:
             continue
         try:
             rows.append([float(x) for x in fields])
@@ -74,7 +84,7 @@ def _rows(source: str) -> tuple[np.ndarray, str]:
             raise ValueError(f"line {number} has {len(rows[-1])} numbers, not {len(rows[0])}.")
     if not rows or len(rows[0]) < 2:
         raise ValueError("it must have a row for each point, with its coordinates and its energy.")
-    return np.array(rows), heading
+    return np.array(rows), "\n".join(lines[:first])
 
 
 def _on_mesh(rows: np.ndarray) -> Spline:
