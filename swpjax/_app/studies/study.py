@@ -38,7 +38,6 @@ _METHODS = {
         Classical,
         Heller,
         Egorov,
-        HermanKluk,
         Grid,
         Adaptive,
         Hagedorn,
