@@ -100,13 +100,17 @@ def test_a_constant_matrix_gives_the_oscillations_of_rabi(method, n):
 
 @pytest.mark.slow
 def test_without_coupling_a_thermal_state_moves_as_on_its_own_surface():
-    well = swp.System(lambda x: 0.5 * x[0] + x[0] ** 4)
     state = swp.thermal_state(swp.System(swp.potentials.Harmonic(2.0, 0.8)), 0.0, 0.1, 0.1)
     ts, crossing = np.linspace(0, 3, 4), linear([-1, 0.5], np.zeros((2, 2)), quartic=1.0)
-    alone = swp.solve(well, state, ts, dt=0.01, method=swp.Egorov(256, "wigner"))
-    run = swp.solve(crossing, swp.OnLevel(state, 1), ts, dt=0.01, method=swp.SurfaceHopping(256))
-    close(run.position, alone.position, 1e-11)
-    close(run.energy, alone.energy, 1e-11)
+    method, start = swp.SurfaceHopping(1024), swp.OnLevel(state, 1)
+    run = swp.solve(crossing, start, ts, dt=0.01, method=method, save_states=True)
+    q, p, force = np.array(run.states.q[0]), np.array(run.states.p[0]), lambda q: -0.5 - 4 * q**3
+    close(q.std(), state.width, 0, rtol=0.02)
+    for _ in range(300):
+        p += 0.005 * force(q)
+        q += 0.01 * p
+        p += 0.005 * force(q)
+    close(run.final.q, q, 1e-10)
     close(run.populations["diabatic"][:, 1], np.ones(4), 1e-11)
 
 

@@ -71,12 +71,16 @@ def sample(
     n: Int[Array, " d"],
     u: Float[Array, "d samples"],
     turns: Float[Array, "d samples"],
+    smooth: bool = True,
 ) -> tuple[Complex[Array, "d samples"], Float[Array, " samples"]]:
-    """Points z/√ħ and weights of mean one, from uniform `u` and angles of `turns` × 2π."""
+    """Points z/√ħ and weights of mean one, from uniform `u` and angles of `turns` × 2π.
+
+    If what is to be averaged is not `smooth`, the weights are kept as even as they can be.
+    """
     level = n[:, None].astype(float)
     # Tails heavier than the density's make the integrand vanish smoothly at the ends of (0, 1),
     # which is what Sobol points reward. Each mode adds variance, so many modes get less of it.
-    r, jacobian = radii(u, level, density == "wigner", slack=1 + 2 / len(u))
+    r, jacobian = radii(u, level, density == "wigner", slack=1 + 2 * smooth / len(u))
     if density == "wigner":
         weights = jnp.prod(_wigner(r, level) * jacobian, axis=0)
     else:

@@ -93,22 +93,29 @@ class Egorov(Sampled, Newtonian):
 
 
 def phase_space(
-    state: WavePacket | ThermalState, density: str, seed: Array, count: int, size: int
+    state: WavePacket | ThermalState,
+    density: str,
+    seed: Array,
+    count: int,
+    size: int,
+    smooth: bool = True,
 ) -> Source:
     """What draws `count` replicates of `size` positions and momenta from a density of `state`."""
     if isinstance(state, ThermalState):
-        return _thermal(state, density, seed, count, size)
-    return Sampler(state, density, seed, count, size)
+        return _thermal(state, density, seed, count, size, smooth)
+    return Sampler(state, density, seed, count, size, smooth)
 
 
-def _thermal(state: ThermalState, density: str, seed: Array, count: int, size: int) -> Source:
+def _thermal(
+    state: ThermalState, density: str, seed: Array, count: int, size: int, smooth: bool
+) -> Source:
     """The samples of a ground state's Wigner function, stretched in each mode.
 
     The Wigner function is the Gaussian of variance Λ. The spectrogram is Husimi's, of variance
     Λ + 1, less a quarter of its Laplacian.
     """
     zero = np.zeros(state.dimension)
-    standard = Sampler(WavePacket(zero, zero, 1.0), "wigner", seed, count, size)
+    standard = Sampler(WavePacket(zero, zero, 1.0), "wigner", seed, count, size, smooth)
     variances = (2 * state._quanta() + (1 if density == "wigner" else 2))[:, None]
 
     def source(strips: Array, length: int) -> tuple[Array, Array, Array]:

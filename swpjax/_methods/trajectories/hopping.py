@@ -1,6 +1,6 @@
 """Trajectories that each move on one adiabatic surface, and hop between them."""
 
-from typing import Literal, NoReturn
+from typing import ClassVar, Literal, NoReturn
 
 import equinox as eqx
 import jax
@@ -54,6 +54,8 @@ class SurfaceHopping(Mixed):
             where the other amplitudes decay in a time ħ(1 + C/kinetic energy)/gap. The usual
             value is 0.1 hartree. By default there is no correction.
     """
+
+    _smooth: ClassVar[bool] = False
 
     rule: str = eqx.field(static=True)
     decoherence: Float[Array, ""] | None

@@ -64,6 +64,8 @@ class Mixed(Sampled):
     _takes_levels: ClassVar[bool] = True
     _needs_levels: ClassVar[bool] = True
     _pauses: ClassVar[bool] = True
+    # Whether a trajectory depends smoothly on its start, which uneven weights can then exploit.
+    _smooth: ClassVar[bool] = True
 
     samples: int = eqx.field(static=True)
     seed: UInt32[Array, " 2"]
@@ -109,7 +111,9 @@ class Mixed(Sampled):
     def _source(self, start: OnLevel | Swarm) -> Source:
         draw = None
         if isinstance(start, OnLevel):
-            draw = phase_space(start.packet, "wigner", self.seed, *self._replicates(start))
+            draw = phase_space(
+                start.packet, "wigner", self.seed, *self._replicates(start), self._smooth
+            )
 
         def source(strips: Array, length: int) -> tuple[PyTree, ...]:
             numbers = (strips[:, None] * length + jnp.arange(length)[None]).ravel()

@@ -24,10 +24,16 @@ class Sampler:
     """`count` replicates of `size` samples each, any strip of which can be drawn on its own."""
 
     def __init__(
-        self, packet: WavePacket, density: str, seed: UInt32[Array, " 2"], count: int, size: int
+        self,
+        packet: WavePacket,
+        density: str,
+        seed: UInt32[Array, " 2"],
+        count: int,
+        size: int,
+        smooth: bool = True,
     ) -> None:
         self.packet, self.density, self.count, self.size = packet, density, count, size
-        d = packet.dimension
+        self.smooth, d = smooth, packet.dimension
         self.seeds = sobol.seeds(seed, 2 * d, count)
         # The density is unchanged if all modes turn by one angle, so each Sobol point stands for
         # a ring of samples, which averages out the low harmonics exactly. Larger rings leave
@@ -45,7 +51,7 @@ class Sampler:
         seeds = self.seeds[:, :, replicate, None]
         u = sobol.points(index.astype(jnp.uint32), self.size // ring, seeds).reshape(d, 2, -1)
         z, weights = densities.sample(
-            self.density, self.packet.n, u[:, 0], u[:, 1].at[0].divide(ring)
+            self.density, self.packet.n, u[:, 0], u[:, 1].at[0].divide(ring), self.smooth
         )
         z = z[:, :, None] * np.exp(2j * np.pi / ring * np.arange(ring))[None, None, :]
         z = jnp.concatenate([z.real, z.imag]).reshape(2 * d, -1, length)
