@@ -4,7 +4,6 @@ Two levels have closed forms, which are elementwise and so far faster than LAPAC
 """
 
 import functools
-import math
 import operator
 
 import jax
@@ -13,10 +12,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact
 
-Matrix = Float[Array, "n n *points"]
+from .phases import polar
 
-_DEGREE = 11
-_PADE = [math.comb(_DEGREE, k) / math.perm(2 * _DEGREE, k) for k in range(_DEGREE + 1)]
+Matrix = Float[Array, "n n *points"]
 
 
 def total(terms: Inexact[Array, "n *rest"]) -> Inexact[Array, "*rest"]:
@@ -94,15 +92,10 @@ def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple, t
 
 
 def phase(angle: Float[Array, "..."]) -> Complex[Array, "..."]:
-    """exp(−i·angle), to rounding, as Padé's approximant P(−ia)/P(ia) within half a turn.
-
-    On a CPU, XLA takes sines one at a time, and again for each expression that uses them.
-    """
-    a = angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
-    series = lambda terms: functools.reduce(lambda sum_, c: c - sum_ * a**2, terms[::-1])
-    even, odd = series(_PADE[::2]), a * series(_PADE[1::2])
-    size = even**2 + odd**2
-    return lax.complex((even**2 - odd**2) / size, -2 * even * odd / size)
+    """exp(−i·angle)."""
+    z = polar(1.0, -angle)
+    # The divisor is 1. XLA keeps a quotient, but would sum the series anew for each of its uses.
+    return lax.complex(z.real / z.abs2(), z.imag / z.abs2())
 
 
 def cos_and_sinc(squared: Float[Array, "..."]) -> tuple[Array, Array]:

@@ -83,7 +83,7 @@ def test_fewest_switches_on_tullys_models(model, p, expected):
 def test_a_narrow_crossing_gives_the_probability_of_landau_and_zener(method, coupling):
     # The heavy particle has a speed of 1, and at 0.02 it is through the crossing within a step.
     system = linear([1, -1], [[0, coupling], [coupling, 0]], mass=1e6)
-    start = swp.OnLevel(swp.WavePacket(-20.0, 1e6, 1.0, B=100.0), 0, "adiabatic")
+    start = swp.OnLevel(swp.WavePacket(-20.0, 1e6, 1.0, B=100.0), 0)
     run = swp.solve(system, start, [0, 40], dt=0.05, method=method)
     passed = np.exp(-np.pi * coupling**2)
     within_errors(run, "adiabatic", np.array([[1, 0], [1 - passed, passed]]), 3e-4)
@@ -92,10 +92,10 @@ def test_a_narrow_crossing_gives_the_probability_of_landau_and_zener(method, cou
 @pytest.mark.parametrize(("method", "n"), [slow(HOPPING, 2), slow(MASH, 2), slow(MASH, 3)])
 def test_a_constant_matrix_gives_the_oscillations_of_rabi(method, n):
     V = np.array([[0.3, 0.5, 0.1], [0.5, -0.2, 0.4], [0.1, 0.4, 0.9]])[:n, :n]
-    ts, start = np.array([0, 4.0]), swp.OnLevel(swp.WavePacket(0.0, 1.0, 0.5), 1)
+    ts, start = np.array([0, 4.0]), swp.OnLevel(swp.WavePacket(0.0, 1.0, 0.5), 0)
     run = swp.solve(linear(np.zeros(n), V), start, ts, dt=0.1, method=method)
-    within_errors(run, "diabatic", np.abs([expm(-2j * t * V)[1] for t in ts]) ** 2)
-    within_errors(run, "adiabatic", np.linalg.eigh(V)[1][1:2] ** 2)
+    within_errors(run, "diabatic", np.abs([expm(-2j * t * V)[0] for t in ts]) ** 2)
+    within_errors(run, "adiabatic", np.linalg.eigh(V)[1][:1] ** 2)
 
 
 @pytest.mark.slow
