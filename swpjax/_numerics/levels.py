@@ -9,7 +9,6 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .phases import polar
@@ -109,7 +108,7 @@ def cos_and_sinc(squared: Float[Array, "..."]) -> tuple[Array, Array]:
     )
 
 
-def propagator(V: Matrix, tau: ArrayLike) -> Complex[Array, "n n *points"]:
+def propagator(V: Matrix, tau: Array | float) -> Complex[Array, "n n *points"]:
     """exp(−iτV), whose derivative is right even where eigenvalues meet."""
     if len(V) != 2:
         return _exponential(tau * V)

@@ -83,7 +83,9 @@ def test_fewest_switches_on_tullys_models(model, p, expected):
 def test_a_narrow_crossing_gives_the_probability_of_landau_and_zener(method, coupling):
     # The heavy particle has a speed of 1, and at 0.02 it is through the crossing within a step.
     system = linear([1, -1], [[0, coupling], [coupling, 0]], mass=1e6)
-    start = swp.OnLevel(swp.WavePacket(-20.0, 1e6, 1.0, B=100.0), 0)
+    # This far out, the two bases differ by less than the noise of hopping.
+    basis = "adiabatic" if method is MEAN_FIELD else "diabatic"
+    start = swp.OnLevel(swp.WavePacket(-20.0, 1e6, 1.0, B=100.0), 0, basis)
     run = swp.solve(system, start, [0, 40], dt=0.05, method=method)
     passed = np.exp(-np.pi * coupling**2)
     within_errors(run, "adiabatic", np.array([[1, 0], [1 - passed, passed]]), 3e-4)
@@ -197,7 +199,7 @@ def test_a_sweep_reaches_the_packet_and_labels_the_levels():
 
 def test_a_runaway_energy_fails_on_several_levels():
     system = linear([1, -1], [[0, 0.2], [0.2, 50]], quartic=1.0)
-    start = swp.OnLevel(swp.WavePacket(2.0, 0.0, 0.01), 0)
+    start = swp.OnLevel(swp.WavePacket(2.0, 0.0, 0.01), 0, "adiabatic")
     run = swp.solve(system, start, [0, 1.5], dt=0.5, method=MEAN_FIELD, throw=False)
     assert run.status == swp.Status.ENERGY_RUNAWAY
 

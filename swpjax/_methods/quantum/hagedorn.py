@@ -80,7 +80,8 @@ class Hagedorn(Method):
         self.tolerance = float(checks.positive("tolerance", tolerance))
 
     def init(self, system: System, start: Any) -> Expansion:
-        packet, wanted = packet_of(start), "a WavePacket or a Superposition for Hagedorn"
+        packet: Any = packet_of(start)
+        wanted = "a WavePacket or a Superposition for Hagedorn"
         checks.instance("packet", packet, Framed | Components, wanted)
         check_basis(self.basis, packet.dimension)
         y, first = thawed.path_of(packet), self._expand(system, start)

@@ -70,20 +70,21 @@ class SurfaceHopping(Mixed):
         self.samples = checks.integer("samples", samples)
         self.seed = key_data(seed)
         self.rule = checks.choice("rule", rule, RULES)
+        self.decoherence = None
         if decoherence is not None:
             should = "be an energy ≥ 0, such as 0.1 hartree, or None"
             checks.require("decoherence", not isinstance(decoherence, bool), decoherence, should)
-            decoherence = checks.scalar("decoherence", decoherence)
-            checks.require("decoherence", decoherence >= 0, decoherence, should)
-            checks.require("decoherence", rule != "mash", decoherence, "be None for MASH")
-        self.decoherence = None if decoherence is None else jnp.asarray(decoherence)
+            energy = checks.scalar("decoherence", decoherence)
+            checks.require("decoherence", energy >= 0, energy, should)
+            checks.require("decoherence", rule != "mash", energy, "be None for MASH")
+            self.decoherence = jnp.asarray(energy)
 
     def _launch(
         self, system: System, q: Points, p: Points, c: Array, hbar: Array, numbers: Array
     ) -> tuple[Hoppers, Each | float]:
         q, p, c, local = _no_derivative((q, p, c, surfaces(system, q)))
         a = levels.apply(levels.transpose(local[1]), c)
-        start = RULES[self.rule].start(a, streams.begin(self.seed, numbers))
+        start = RULES[self.rule].start(a, streams.begin(jnp.asarray(self.seed), numbers))
         return hoppers(system, q, p, start, local, hbar), start.weight
 
     def _resume(self, system: System, swarm: Swarm) -> Hoppers:
@@ -149,7 +150,7 @@ class SurfaceHopping(Mixed):
             active=active,
             force=force_on(old.U, active, with_slopes(system.potential_matrix, old.q)[1]),
             streams=random,
-            supplied=old.supplied + on(active, energies) - on(old.active, energies),
+            supplied=on(active, energies) - on(old.active, energies) + old.supplied,
         )
 
     def _decohere(self, system: System, members: Hoppers, h: Float[Array, ""]) -> Amplitudes:

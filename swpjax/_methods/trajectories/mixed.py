@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from ..._model.states.on_level import POPULATIONS, ByLevel, OnLevel
+from ..._model.states.on_level import POPULATIONS, ByLevel, OnLevel, packet_of
 from ..._model.states.packet import WavePacket
 from ..._model.states.state import State
 from ..._model.states.swarm import Swarm
@@ -68,7 +68,7 @@ class Mixed(Sampled):
     _smooth: ClassVar[bool] = True
 
     samples: int = eqx.field(static=True)
-    seed: UInt32[Array, " 2"]
+    seed: UInt32[Array | np.ndarray, " 2"]
     rule: eqx.AbstractVar[str]
 
     @abc.abstractmethod
@@ -108,12 +108,12 @@ class Mixed(Sampled):
             )
         return super()._replicates(start)
 
-    def _source(self, start: OnLevel | Swarm) -> Source:
+    def _source(self, start: State) -> Source:
+        packet: Any = packet_of(start)
         draw = None
         if isinstance(start, OnLevel):
-            draw = phase_space(
-                start.packet, "wigner", self.seed, *self._replicates(start), self._smooth
-            )
+            count, size = self._replicates(start)
+            draw = phase_space(packet, "wigner", jnp.asarray(self.seed), count, size, self._smooth)
 
         def source(strips: Array, length: int) -> tuple[PyTree, ...]:
             numbers = (strips[:, None] * length + jnp.arange(length)[None]).ravel()
@@ -125,9 +125,8 @@ class Mixed(Sampled):
 
         return source
 
-    def _members(
-        self, system: System, start: OnLevel | Swarm, q: Points, p: Points, numbers: Array
-    ) -> tuple[PyTree, Float[Array, " samples"] | float]:
+    def _members(self, system: System, *samples: PyTree) -> tuple[PyTree, Array | float]:
+        start, q, p, numbers = samples
         if isinstance(start, Swarm):
             return self._resume(system, start), 1.0
         c = lanes.vmap(lambda x: start._amplitudes(system, x), -1)(q)
@@ -135,7 +134,7 @@ class Mixed(Sampled):
 
     def _tile(self, system: System, source: Source, strips: Array, length: int) -> Tile:
         *samples, weights = source(strips, length)
-        members, factor = self._members(system, *samples)  # pyright: ignore[reportArgumentType]
+        members, factor = self._members(system, *samples)
         return Tile(members, (factor * weights).reshape(-1, length))
 
     def _values(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import jax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from ..._numerics.levels import eigen, transpose
@@ -37,7 +38,7 @@ class _Unnamed:
 class AdiabaticSurface:
     """The eigenvalue number `level` of `matrix(x)`, whose parameters keep their names."""
 
-    matrix: Callable[[Array], Array]
+    matrix: Callable[[Array], ArrayLike]
     levels: int
     level: int
 
