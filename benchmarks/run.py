@@ -48,13 +48,13 @@ def work(name):
     import jax
 
     from swpjax._app import machine
-    from swpjax._app.studies import results
+    from swpjax._app.studies import layout
 
     jax.config.update("jax_enable_compilation_cache", False)
     machine.configure()
     module, function, *arguments = JOBS[name]
     rows = list(getattr(importlib.import_module(module), function)(*arguments))
-    print(json.dumps({"rows": rows, "machine": results.environment()}))
+    print(json.dumps({"rows": rows, "machine": layout.environment()}))
 
 
 def main():
