@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.systems.system import System
 from .._runtime.devices import Layout, size_of
@@ -37,8 +37,8 @@ class Run(NamedTuple):
     """What the time loop made of one state. Saves whose names begin with `_` are for the guards."""
 
     saves: dict[str, Array]
-    states: Any
-    final: Any
+    states: PyTree
+    final: PyTree
     status: Code
     doubt: Code
     standard_error: dict[str, Array] | None = None
@@ -47,7 +47,7 @@ class Run(NamedTuple):
 
 
 # The time loop, which takes a working state to the last time.
-March = Callable[[System, Any], Run]
+March = Callable[[System, PyTree], Run]
 
 
 class Method(eqx.Module):
@@ -62,25 +62,25 @@ class Method(eqx.Module):
     """Whether the method controls its own error, which makes `dt` optional."""
 
     @abc.abstractmethod
-    def init(self, system: System, start: Any) -> Any:
+    def init(self, system: System, start: PyTree) -> PyTree:
         """The working state for `start`: a `WavePacket`, or what `export` returned."""
 
     @abc.abstractmethod
-    def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
+    def step(self, system: System, state: PyTree, dt: Float[Array, ""]) -> PyTree:
         """The working state a time `dt` later. `dt` may be negative.
 
         Under a drive, `system` is as it is at the middle of the step.
         """
 
     @abc.abstractmethod
-    def measure(self, system: System, state: Any, observables: Observables) -> dict[str, Array]:
+    def measure(self, system: System, state: PyTree, observables: Observables) -> dict[str, Array]:
         """`"position"`, `"momentum"`, `"energy"` and each of the `observables`, by name."""
 
-    def export(self, system: System, state: Any) -> Any:
+    def export(self, system: System, state: PyTree) -> PyTree:
         """What users get as `final` and in `states`. By default, the working state."""
         return state
 
-    def status(self, system: System, state: Any) -> Int[Array, ""]:
+    def status(self, system: System, state: PyTree) -> Int[Array, ""]:
         """A `Status` for the run that ended in `state`."""
         return jnp.int32(Status.OK)
 
@@ -98,44 +98,44 @@ class Method(eqx.Module):
     # Whether the mean of an observable comes from its expansion about the centre of the state.
     _expands_observables: ClassVar[bool] = False
 
-    def _strain(self, system: System, state: Any) -> Strain | None:
+    def _strain(self, system: System, state: PyTree) -> Strain | None:
         """The packet, if the method expands the potential about it."""
         return None
 
     def _mean_of(
-        self, system: System, state: Any, f: Callable[[Array], Array]
+        self, system: System, state: PyTree, f: Callable[[Array], Array]
     ) -> Float[Array, "..."]:
         """The mean of a function of the position, in the form that `measure` gives."""
         return self.measure(system, state, {"f": lambda x, p: f(x)})["f"]
 
     def _mean_of_matrix(
-        self, system: System, state: Any, f: Callable[[Array], Float[Array, "levels levels"]]
+        self, system: System, state: PyTree, f: Callable[[Array], Float[Array, "levels levels"]]
     ) -> Float[Array, "..."]:
         """Likewise, the mean of a diabatic matrix that depends on the position."""
         raise NotImplementedError
 
-    def _kinetic(self, system: System, state: Any) -> Float[Array, "..."]:
+    def _kinetic(self, system: System, state: PyTree) -> Float[Array, "..."]:
         """The mean kinetic energy, in the form that `measure` gives."""
         return self.measure(system, state, {"K": lambda x, p: system.kinetic_energy(p)})["K"]
 
-    def _doubt(self, system: System, state: Any) -> Code:
+    def _doubt(self, system: System, state: PyTree) -> Code:
         """The method's own reasons for `Doubt` about the run that ended in `state`."""
         return jnp.int32(0)
 
     def _stepper(
-        self, system: System, state: Any, dt: Float[Array, ""]
-    ) -> Callable[[System, Any], Any]:
+        self, system: System, state: PyTree, dt: Float[Array, ""]
+    ) -> Callable[[System, PyTree], PyTree]:
         """`step` for many steps of one length, so that a method can prepare them once."""
         return lambda system, state: self.step(system, state, dt)
 
-    def _run(self, system: System, start: Any, march: March, plan: Plan) -> Run:
+    def _run(self, system: System, start: PyTree, march: March, plan: Plan) -> Run:
         """The whole run, given the time loop `march`, which a method may call on parts."""
         return march(system, self.init(system, start))
 
-    def _layout(self, start: Any, plan: Plan) -> Layout | None:
+    def _layout(self, start: PyTree, plan: Plan) -> Layout | None:
         """The parts that `_run` takes through the time loop, if there are several."""
         return None
 
-    def _footprint(self, system: System, start: Any) -> int:
+    def _footprint(self, system: System, start: PyTree) -> int:
         """The bytes of state that a run steps, which set how many runs a sweep takes at once."""
         return size_of(jax.eval_shape(lambda: self.init(system, start)))

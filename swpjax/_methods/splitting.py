@@ -1,11 +1,11 @@
 """Kick–drift–kick splitting, which every trajectory method shares."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._model.systems.system import System
 from .._numerics import composition
@@ -29,12 +29,12 @@ class Splitting(Method):
         self.order = checks.choice("order", order, composition.ORDERS)
 
     @abc.abstractmethod
-    def _kick(self, state: Any, h: Float[Array, ""]) -> Any: ...
+    def _kick(self, state: PyTree, h: Float[Array, ""]) -> PyTree: ...
 
     @abc.abstractmethod
-    def _drift(self, system: System, state: Any, h: Float[Array, ""]) -> Any: ...
+    def _drift(self, system: System, state: PyTree, h: Float[Array, ""]) -> PyTree: ...
 
-    def step(self, system: System, state: Any, dt: Float[Array, ""]) -> Any:
+    def step(self, system: System, state: PyTree, dt: Float[Array, ""]) -> PyTree:
         dt = jnp.asarray(dt, float)
         kicks, drifts = composition.durations(self.order, dt)
         drift = lambda state, stage: self._drift(system._later(stage[1]), state, stage[0])

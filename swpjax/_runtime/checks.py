@@ -7,15 +7,18 @@ Values are checked when they are known, that is, unless a JAX transformation is 
 import difflib
 import numbers
 import sys
-from collections.abc import Collection
-from typing import Any, TypeVar
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
+# What a user may give for an array: a number, an array, or nested lists of them.
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 
 
 def is_traced(value: Any) -> bool:

@@ -54,29 +54,16 @@ class Lookout(NamedTuple):
         if not isinstance(start, State):
             return cls(method)
         program = stage(system._static_energy, jnp.zeros(start.dimension)).jaxpr
-        costly = _has_callback(program)
-        kinked = not getattr(system.potential, "_smooth", False) and roughness.may_have_kinks(
-            program
-        )
-        if system.drive is not None:
-            kinked |= _drive_may_have_kinks(system, start.dimension)
+        smooth = getattr(system.potential, "_smooth", False)
+        kinked = not smooth and roughness.may_have_kinks(program)
         # A user's own step may well add or remove energy, as a thermostat does.
         own = type(method).step.__module__.startswith("swpjax.")
-        if system.drive is None:
-            return cls(
-                method, method._conserves if own else None, kinked, costly, has_marks(program)
-            )
-        # The steps of an adaptive method are its own affair, and too few are seen to sum the work.
-        if method.adaptive:
-            return cls(method, None, kinked, costly, has_marks(program))
-        return cls(
-            method,
-            method._conserves if own else None,
-            kinked,
-            costly,
-            has_marks(program),
-            probes(start),
-        )
+        conserved, points = method._conserves if own else None, None
+        if system.drive is not None:
+            kinked |= _drive_may_have_kinks(system, start.dimension)
+            # An adaptive method's steps are its own affair, and too few are seen to sum the work.
+            conserved, points = (None, None) if method.adaptive else (conserved, probes(start))
+        return cls(method, conserved, kinked, _has_callback(program), has_marks(program), points)
 
     def _look(self, system: System, state: PyTree) -> Notes:
         worst = None if self.costly else self.method._strain(system, state)

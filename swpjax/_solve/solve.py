@@ -1,21 +1,22 @@
 """One call for every method."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._methods.base import Method, Observables
 from .._methods.quantum.grid import Grid
 from .._methods.trajectories.ensemble import Sampled
 from .._methods.verdicts import FAILURES, AccuracyWarning, Status, warn
 from .._model.states.frame import Framed
-from .._model.states.state import PhasePoint, WaveFunction
+from .._model.states.state import PhasePoint, State, WaveFunction
 from .._model.systems.system import System
 from .._runtime import checks
+from .._runtime.checks import Numbers
 from .execution import execute
 from .problem import Problem, pose
 from .solution import Solution, SolveError
@@ -27,13 +28,13 @@ class PhaseWarning(AccuracyWarning):
 
 def solve(
     system: System,
-    packet: Any,
-    ts: Any,
+    packet: State,
+    ts: Numbers,
     *,
     dt: float | None = None,
     method: Method | None = None,
     observables: Observables | None = None,
-    save_states: bool | Callable[[Any], Any] = False,
+    save_states: bool | Callable[..., PyTree] = False,
     throw: bool = True,
     progress: bool | None = None,
 ) -> Solution:

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from .._methods.base import Method, Observables
 from .._model import parameters
 from .._model.parameters import Part
+from .._model.states.state import State
 from .._model.systems.system import System
 from .._runtime import checks, devices, lanes
+from .._runtime.checks import Numbers
 from .._runtime.plan import Chunking
 from .._runtime.progress import progress_bar
 from .._runtime.transforms import compiled
@@ -27,15 +30,15 @@ DEFAULT_MEMORY = 5e8
 
 def sweep(
     system: System,
-    packet: Any,
-    ts: Any,
+    packet: State,
+    ts: Numbers,
     *,
-    over: Mapping[str, Any],
+    over: Mapping[str, Numbers],
     dt: float | None = None,
     method: Method | None = None,
     mode: str = "product",
     observables: Observables | None = None,
-    save_states: bool | Callable[[Any], Any] = False,
+    save_states: bool | Callable[..., PyTree] = False,
     memory: float = DEFAULT_MEMORY,
     progress: bool | None = None,
 ) -> Solution:

@@ -91,16 +91,20 @@ for kind in AxisType.Auto, AxisType.Explicit:
 mesh = jax.sharding.Mesh(np.array(jax.devices()[::-1]), ("mine",))
 assert len(both(jax.device_put(system, NamedSharding(mesh, P())))) == 2
 
-def mapped(method):
+def mapped(method, **options):
     def own(q):
         run = swp.solve(system, swp.WavePacket(q, 0, 0.1, 1), [0, 1], dt=0.01, method=method)
         return run.position[-1] + (0 * run.final(q).real if callable(run.final) else 0)
-    return jax.jit(jax.shard_map(own, mesh=mesh, in_specs=P("mine"), out_specs=P("mine")))
+    specs = {"in_specs": P("mine"), "out_specs": P("mine")}
+    return jax.jit(jax.shard_map(own, mesh=mesh, **specs, **options))
 
 others = swp.Egorov(64, "wigner"), swp.Grid([(-4, 4)], 128), swp.Hagedorn(swp.basis.cube(6))
-for method in None, *others, swp.Adaptive():
+for method in None, *others:
     close(mapped(method)(q), q * np.cos(1))
 close(jax.grad(lambda q: mapped(None)(q).sum())(q), np.cos(1))
+close(mapped(swp.Adaptive(), check_vma=False)(q), q * np.cos(1))
+with np.testing.assert_raises_regex(TypeError, "Pass check_vma=False"):
+    mapped(swp.Adaptive())(q)
 """
 
 

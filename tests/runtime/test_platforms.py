@@ -194,7 +194,8 @@ def test_the_slurm_script_passes_each_process_its_place(tmp_path):
     stand_ins = {
         # More names than a pipe holds, so that a reader who stops early always breaks it.
         "scontrol": "seq -f node%g 100000",
-        "srun": 'while [[ $1 == --* ]]; do shift; done; for i in 0 1; do SLURM_PROCID=$i "$@"; done',
+        "srun": "while [[ $1 == --* ]]; do shift; done; "
+        'for i in 0 1; do SLURM_PROCID=$i "$@"; done',
         "swpjax": 'echo "$@"',
     }
     for name, body in stand_ins.items():

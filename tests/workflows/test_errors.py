@@ -113,3 +113,16 @@ def test_a_run_that_blows_up_is_trusted_until_then():
     assert 0.1 < estimate.trusted_until(1e-2) < 0.5
     with pytest.raises(swp.SolveError, match="blew up"):
         swp.estimate_error(cliff, swp.WavePacket(1, 1, 1e-4), ts, dt=0.001, throw=True)
+
+
+@pytest.mark.slow
+def test_a_thermal_state_and_the_population_of_a_level():
+    warm, ts = swp.thermal_state(WELL, 0, 0.05, temperature=0.1), np.linspace(0, 3, 16)
+    grid, weights = swp.Grid([(-10, 4)], 1024, 4), np.exp(-np.arange(12.0))
+    ground = swp.harmonic_packet(WELL, 0, 0.05)
+    levels = swp.sweep(WELL, ground, ts, dt=0.02, method=grid, over={"n": np.arange(12)})
+    exact = (np.average(x, 0, weights) for x in (levels.position, levels.momentum))
+    within_bounds(ratios(swp.estimate_error(WELL, warm, ts, dt=0.02), *exact))
+    estimate = swp.estimate_error(WELL, ground, ts, dt=0.02, observables={"ground": ground})
+    assert np.isinf(estimate.observables["ground"]).all()
+    assert np.isfinite(estimate.position).all()

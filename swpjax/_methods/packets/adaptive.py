@@ -1,6 +1,6 @@
 """The paper's full system, by an adaptive Runge–Kutta solver."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ from ..._model.states.packet import WavePacket
 from ..._model.systems.expectation import second_order_mean
 from ..._model.systems.system import System
 from ..._runtime import checks
+from ..._runtime.staging import varying_axes
 from ..base import Method, Observables, Strain
 from ..verdicts import Status, status_if
+
+if TYPE_CHECKING:
+    import diffrax
 
 
 class Point(NamedTuple):
@@ -52,7 +56,7 @@ class Adaptive(Method):
 
     def __init__(
         self,
-        solver: Any = None,
+        solver: "diffrax.AbstractSolver | None" = None,
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int = 4096,
@@ -67,13 +71,18 @@ class Adaptive(Method):
         self.atol = float(checks.positive("atol", usual[1] if atol is None else atol))
         self.max_steps = checks.integer("max_steps", max_steps)
 
-    def init(self, system: System, start: Any) -> Point:
+    def init(self, system: System, start: WavePacket) -> Point:
         checks.instance("packet", start, WavePacket, "a WavePacket for Adaptive")
         return Point(coordinates(start), jnp.array(False), start)
 
     def step(self, system: System, state: Point, dt: Float[Array, ""]) -> Point:
         from .integration import Solver, advance
 
+        if varying_axes(state):
+            raise TypeError(
+                "Adaptive cannot run in a shard_map that checks which values vary, because "
+                "diffrax's loop does not. Pass check_vma=False to shard_map, or use Semiclassical."
+            )
         solver = Solver(self.solver, self.rtol, self.atol, self.max_steps)
         y, solved = advance(solver, state.manifold, system, state.y, dt, skip=state.failed)
         return Point(y, state.failed | ~solved, state.start)

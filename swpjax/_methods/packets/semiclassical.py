@@ -1,13 +1,12 @@
 """Ohsawa's symplectic dynamics of χₙ."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._model.geometry import fixed_frame
+from ..._model.states.frame import Shaped
 from ..._model.states.packet import WavePacket
 from ..._model.systems.expectation import corrected_potential
 from ..._model.systems.system import System
@@ -53,7 +52,7 @@ class Semiclassical(ThawedSplitting):
     # the least entry of n. What its kinetic energy lacks depends on G alone, so joins the kick.
     # With equal indices nothing is lacking, and the drift is regular at every focus.
 
-    def init(self, system: System, start: Any) -> Thawed:
+    def init(self, system: System, start: Shaped) -> Thawed:
         if self.frame == "transported":
             return super().init(system, start)
         checks.instance("packet", start, WavePacket, "a WavePacket for the fixed frame")

@@ -1,7 +1,7 @@
 """The step in Hagedorn's (q, p, Q, P, S), which `Semiclassical`, `Heller` and `Hagedorn` share."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -96,7 +96,7 @@ class ThawedSplitting(Splitting):
         state = Thawed(y, unknown, unknown, packet._variances(), turns, start)  # pyright: ignore
         return self._evaluate(system, state)
 
-    def init(self, system: System, start: Any) -> Thawed:
+    def init(self, system: System, start: Shaped) -> Thawed:
         checks.instance(
             "packet", start, Shaped, f"a WavePacket or a thermal state for {type(self).__name__}"
         )

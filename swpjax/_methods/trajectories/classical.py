@@ -1,6 +1,6 @@
 """Hamilton's equations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, Float
@@ -51,7 +51,7 @@ class Classical(Newtonian):
     def __init__(self, order: int = 2) -> None:
         super().__init__(order)
 
-    def init(self, system: System, start: Any) -> Particles:
+    def init(self, system: System, start: Shaped | PhasePoint) -> Particles:
         wanted = "a WavePacket, or the final state of a Classical run"
         checks.instance("packet", start, Shaped | PhasePoint, wanted)
         return particles(system, start.q, start.p)

@@ -1,17 +1,17 @@
 """Hagedorn's ladder operators, on any wave function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import precise
 from ..states.frame import Framed
 
-Wave = Callable[[Any], Complex[Array, "..."]]
+Wave = Callable[[Numbers], Complex[Array, "..."]]
 
 
 def _ladder(packet: Framed, mode: int, psi: Wave, raising: bool) -> Wave:

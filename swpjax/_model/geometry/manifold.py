@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._numerics import linalg
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import precise
 from ..states.packet import WavePacket, check_index
 from ..states.state import check_single
@@ -63,7 +64,7 @@ class Manifold(eqx.Module):
     n: Int[Array, "*d"]
     hbar: Scalar
 
-    def __init__(self, n: Any, hbar: Any) -> None:
+    def __init__(self, n: Numbers, hbar: Numbers) -> None:
         self.n = jnp.asarray(checks.indices("n", n))
         self.hbar = jnp.asarray(checks.positive("hbar", hbar))
 
@@ -92,7 +93,7 @@ class Manifold(eqx.Module):
         """χₙ(y), normalised: from (A, B, φ) to (Q, P, S)."""
         return WavePacket(y.q, y.p, self.hbar, self.n, A=y.A, B=y.B, phi=y.phi)
 
-    def chi(self, y: Parameters, x: Any) -> Complex[Array, "..."]:
+    def chi(self, y: Parameters, x: Numbers) -> Complex[Array, "..."]:
         """χₙ(y) at points `x` of shape `(..., d)`. Its squared norm is 𝒩."""
         return jnp.sqrt(self.norm_squared(y)) * self.packet(y)(x)
 
@@ -146,7 +147,7 @@ class Manifold(eqx.Module):
         return moments - moments.T
 
     @precise
-    def vector_field(self, t: Any, y: Parameters, system: System) -> Parameters:
+    def vector_field(self, t: Numbers, y: Parameters, system: System) -> Parameters:
         """The Hamiltonian vector field, in the form that `diffrax.ODETerm` takes."""
         n, G = self._index(y), self._G(y)
         corrected = jax.grad(corrected_potential, argnums=1, has_aux=True)
@@ -163,7 +164,7 @@ class Manifold(eqx.Module):
             delta=self.hbar / 2 * jnp.trace(velocity),
         )
 
-    def reduced_vector_field(self, t: Any, y: Reduced, system: System) -> Reduced:
+    def reduced_vector_field(self, t: Numbers, y: Reduced, system: System) -> Reduced:
         """The vector field on (q, p, A, B), in the form that `diffrax.ODETerm` takes."""
         zero = jnp.zeros(())
         return self.vector_field(t, Parameters(*y, zero, zero), system).reduced

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._numerics.index_sets import IndexSet, Shells
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 
 _LARGEST = 100_000
 
@@ -44,7 +45,7 @@ class Basis:
         """The number of modes, d."""
         return self.indices.shape[1]
 
-    def index(self, n: Any) -> int:
+    def index(self, n: Numbers) -> int:
         """The row of the multi-index `n` in `indices`."""
         rows = np.flatnonzero((self.indices == np.asarray(n)).all(1))
         checks.require("n", len(rows) == 1, n, f"be in the basis {self}")
@@ -84,7 +85,7 @@ class Basis:
         return ~(inner | (indices.max(0) == 0)).all(1) & indices.any(1)
 
 
-def cube(shape: Any) -> Basis:
+def cube(shape: Numbers) -> Basis:
     """The indices with kⱼ < `shape[j]`. A number gives a basis in one dimension."""
     sizes = tuple(checks.integer("shape", size) for size in checks.vector("shape", shape))
     return Basis(len(sizes), lambda k: k[-1] < sizes[len(k) - 1], f"cube({sizes})")

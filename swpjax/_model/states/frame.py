@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._numerics import linalg
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import compiled, precise
 from .state import State, WaveFunction, check_single
 
@@ -111,7 +112,7 @@ class Shaped(Frame):
 class Framed(Frame, WaveFunction):
     """A wave function exp(iS/ħ) Σ cₖφₖ(q, p, Q, P)."""
 
-    def __call__(self, x: Any) -> Complex[Array, "..."]:
+    def __call__(self, x: Numbers) -> Complex[Array, "..."]:
         """ψ, phase included, at points `x` of shape `(..., d)`."""
         check_single("The state to evaluate", self)
         return _evaluate(self, checks.points("x", x, self.dimension))

@@ -30,7 +30,7 @@ _ON_SEAM = 1e-6
 _BATCH = 2**16
 
 
-def overlap(bra: Any, ket: Any) -> Complex[Array, ""]:
+def overlap(bra: WaveFunction, ket: WaveFunction) -> Complex[Array, ""]:
     """⟨bra|ket⟩, phase included.
 
     Between packets and superpositions it is exact, by recurrence, whatever their frames. For

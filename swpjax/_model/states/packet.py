@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._numerics import linalg
 from ..._numerics.hermite import check_terms, hermite
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from .frame import Framed, Shaped, hagedorn_matrices
 
 
-def check_index(n: Any, d: int) -> Any:
+def check_index(n: Numbers, d: int) -> Any:
     n = checks.indices("n", n)
     if n.shape not in ((), (d,)):
         raise ValueError(f"n must be one index or have shape ({d},), but it has shape {n.shape}.")
@@ -49,14 +50,14 @@ class WavePacket(Shaped, Framed):
 
     def __init__(
         self,
-        q: Any,
-        p: Any,
-        hbar: Any,
-        n: Any = 0,
+        q: Numbers,
+        p: Numbers,
+        hbar: Numbers,
+        n: Numbers = 0,
         *,
-        A: Any = 0.0,
-        B: Any = 1.0,
-        phi: Any = 0.0,
+        A: Numbers = 0.0,
+        B: Numbers = 1.0,
+        phi: Numbers = 0.0,
     ) -> None:
         self.q = jnp.asarray(checks.vector("q", q))
         d = len(self.q)
@@ -72,7 +73,15 @@ class WavePacket(Shaped, Framed):
 
     @classmethod
     def from_hagedorn(
-        cls, q: Any, p: Any, Q: Any, P: Any, hbar: Any, n: Any = 0, *, S: Any = 0.0
+        cls,
+        q: Numbers,
+        p: Numbers,
+        Q: Numbers,
+        P: Numbers,
+        hbar: Numbers,
+        n: Numbers = 0,
+        *,
+        S: Numbers = 0.0,
     ) -> Self:
         """exp(iS/ħ) φₙ(q, p, Q, P), with the principal value of √det Q.
 
@@ -94,7 +103,7 @@ class WavePacket(Shaped, Framed):
         Q, P = jnp.asarray(Q), jnp.asarray(P)
         return packet._with(Q=Q, P=P, arg_det_Q=linalg.log_det(Q, jnp.zeros(())).imag)
 
-    def __call__(self, x: Any) -> Complex[Array, "..."]:
+    def __call__(self, x: Numbers) -> Complex[Array, "..."]:
         """ψ, phase included, at points `x` of shape `(..., d)`."""
         if not self.batch_shape:
             check_terms(self.n)

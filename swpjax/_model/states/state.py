@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._runtime.checks import is_traced
+from ..._runtime.checks import Numbers, is_traced
 
 
 class State(eqx.Module):
@@ -54,7 +54,7 @@ class WaveFunction(State):
     hbar: eqx.AbstractVar[Float[Array, ""]]
 
     @abc.abstractmethod
-    def __call__(self, x: Any) -> Complex[Array, "..."]:
+    def __call__(self, x: Numbers) -> Complex[Array, "..."]:
         """ψ, phase included, at points `x` of shape `(..., d)`."""
 
     @property

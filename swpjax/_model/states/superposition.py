@@ -1,7 +1,6 @@
 """A linear combination of Hagedorn functions in one frame."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._numerics import linalg
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from .basis import Basis, check_basis
 from .frame import Framed
 from .packet import WavePacket
@@ -32,7 +32,7 @@ class Superposition(Framed):
     coefficients: Complex[Array, " size"]
     basis: Basis = eqx.field(static=True)
 
-    def __init__(self, packet: Framed, basis: Basis, coefficients: Any = None) -> None:
+    def __init__(self, packet: Framed, basis: Basis, coefficients: Numbers | None = None) -> None:
         checks.instance("packet", packet, Framed, "a WavePacket or a Superposition")
         check_single("packet", packet)
         for field in dataclasses.fields(Framed):

@@ -1,19 +1,17 @@
 """The catalogue of potentials."""
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import precise
 
 Position = Float[Array, " d"]
 Energy = Float[Array, ""]
-Numbers = ArrayLike | Sequence["Numbers"]
 
 
 def _scalar(name: str, value: Numbers) -> Float[Array, ""]:

@@ -19,9 +19,11 @@ from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._methods.trajectories.mixed import Mixed
 from ..._methods.verdicts import warn
 from ..._model.states.basis import grown
+from ..._model.states.frame import Shaped
 from ..._model.states.grid_state import GridState
 from ..._model.states.on_level import OnLevel
 from ..._model.states.packet import WavePacket
+from ..._model.states.state import State
 from ..._numerics.composition import ORDERS
 from ..._runtime import checks
 from ..._solve.problem import Problem
@@ -72,12 +74,15 @@ def model_error(method: Method, run: Trial, samples: int) -> Errors:
     _check_packet(method, run)
     order = getattr(method, "order", None)
     order = order if order in ORDERS else 4
-    steps = _steps_for_trajectories(run) if method.adaptive else run
+    # Trajectories have no wave function, so they say nothing of a state's population.
+    functions = {k: f for k, f in run.problem.observables.items() if not isinstance(f, State)}
+    steps = run._replace(problem=run.problem._replace(observables=functions))
+    steps = _steps_for_trajectories(steps) if method.adaptive else steps
     wigner, spectrogram = (
         steps.with_(method=Egorov(samples, x, order=order)) for x in ("wigner", "spectrogram")
     )
-    apart, errors = wigner.distance(spectrogram), {}
-    to_wigner, to_spectrogram = run.distance(wigner), run.distance(spectrogram)
+    apart, errors = wigner.distance(spectrogram), {k: np.nan * x for k, x in run.means.items()}
+    to_wigner, to_spectrogram = wigner.distance(run), spectrogram.distance(run)
     for (name, noise), less_noise in zip(
         wigner.scatter().items(), spectrogram.scatter().values(), strict=True
     ):
@@ -90,8 +95,8 @@ def model_error(method: Method, run: Trial, samples: int) -> Errors:
 
 
 def _check_packet(method: Method, run: Trial) -> None:
-    wanted = f"a WavePacket, for the error of {type(method).__name__} is that of leaving its shape"
-    checks.instance("packet", run.problem.start, WavePacket, wanted)
+    wanted = f"a packet or a thermal state, which the error of {type(method).__name__} counts from"
+    checks.instance("packet", run.problem.start, Shaped, wanted)
 
 
 def _steps_for_trajectories(run: Trial) -> Trial:

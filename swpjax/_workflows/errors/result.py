@@ -21,7 +21,7 @@ class ErrorEstimate:
     """What `estimate_error` returns. Print it for a table, and draw it with `swpjax.plot.error`.
 
     Each error is absolute, and is the largest up to its time. It is infinite from where the run,
-    or one that it is held against, broke down.
+    or one that it is held against, broke down, and where nothing can be held against it.
 
     Attributes:
         solution: The run that was judged.

@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._methods.base import Method, Observables
 from ..._methods.verdicts import AccuracyWarning, warn
+from ..._model.states.state import State
 from ..._model.systems.system import System, check_system
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import compiled, precise
 from ..._solve.solution import SolveError
 from ..._solve.solve import PhaseWarning
@@ -18,25 +21,27 @@ from . import experiments, uncertainty, unknowns
 from .experiments import Experiment, Objective, Trajectory
 from .result import FitResult
 
+Data = Mapping[str, "Numbers | Data"]
+
 # Standard errors need the whole Jacobian, which a gradient method has no other use for.
 _MOST_UNKNOWNS_FOR_ERRORS = 100
 
 
 def fit(
     system: System,
-    packet: Any,
-    ts: Any,
-    data: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    packet: State | Sequence[State],
+    ts: Numbers,
+    data: Data | Sequence[Data],
     *,
     dt: float | None = None,
     method: Method | None = None,
-    errors: Any = None,
+    errors: Numbers | Data | Sequence[Data] | None = None,
     observables: Observables | None = None,
     free: str | Sequence[str] = "potential",
     positive: str | Sequence[str] = (),
-    model: Callable[[System, Any, np.ndarray], Mapping[str, Any]] | None = None,
-    loss: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None,
-    optimizer: Any = None,
+    model: Callable[[System, State, np.ndarray], Mapping[str, Array]] | None = None,
+    loss: Callable[[dict[str, Array], dict[str, Array]], Array] | None = None,
+    optimizer: object = None,
     max_steps: int | None = None,
     tolerance: float | None = None,
     progress: bool | None = None,
