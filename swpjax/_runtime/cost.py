@@ -48,7 +48,8 @@ def _arithmetic(equation: JaxprEqn) -> float:
         return math.inf
     if name in _FREE:
         return 0
-    shapes = [getattr(x.aval, "shape", ()) for x in (*equation.outvars, *equation.invars)]
+    values = *equation.outvars, *equation.invars
+    shapes: list[list[int]] = [[*getattr(x.aval, "shape", ())] for x in values]
     size = math.prod(shapes[0]) if shapes else 0
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]

@@ -212,3 +212,20 @@ def test_a_sum_of_gaussians_is_drawn_as_a_wave():
     run = swp.solve(SPRING, start, [0, np.pi / 2], dt=0.01, method=swp.HermanKluk(4096))
     x, p, W = pixels(swp.plot.wigner(run))
     close(np.pi * HBAR * W, np.exp(-(x[:, None] ** 2 + (p + 1) ** 2) / HBAR), 0.02)
+
+
+def test_the_wigner_function_in_si_units():
+    hbar, B = 1.054571817e-34, 3e-12
+    packet = swp.WavePacket(1e-10, 2e-24, hbar, 3, A=2 * B, B=B)
+    x, p, W = pixels(swp.plot.wigner(packet))
+    u = x[:, None] - 1e-10
+    r2 = (B * u**2 + (p - 2e-24 - 2 * B * u) ** 2 / B) / hbar
+    close(np.pi * hbar * W, -np.exp(-r2) * eval_laguerre(3, 2 * r2), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_grid_state_in_float32(float32):
+    packet = swp.WavePacket(0.4, -0.7, HBAR, 3)
+    x, p, W = pixels(swp.plot.wigner(on_grid(packet, ((-3.0, 4.0),), (256,)), SPRING))
+    r2 = ((x[:, None] - 0.4) ** 2 + (p + 0.7) ** 2) / HBAR
+    close(np.pi * HBAR * W, -np.exp(-r2) * eval_laguerre(3, 2 * r2), 1e-4)

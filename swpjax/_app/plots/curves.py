@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._model.states.frame import Frame
-from ..._model.states.on_level import OnLevel, packet_of
+from ..._model.states.on_level import OnLevel
 from ..._model.states.state import PhasePoint
 from ..._model.systems.drives import Dipole
 from ..._model.systems.system import System, check_system
@@ -41,8 +41,11 @@ def potential(
     check_system(system)
     scales = Units(units)
     length, unit = scales.size(LENGTH), scales.size(ENERGY)
-    x = np.linspace(*checks.vector("bounds", np.ravel(bounds), 2), _POINTS)
-    start = packet_of(packet)
+    low, high = checks.vector("bounds", np.ravel(bounds), 2)
+    x, start = (
+        np.linspace(low, high, _POINTS),
+        packet.packet if isinstance(packet, OnLevel) else packet,
+    )
     points = np.tile([0.0] if start is None else start.q, (len(x), 1))
     points[:, 0] = x
     curves = surfaces(system, points, "adiabatic")
@@ -59,7 +62,7 @@ def potential(
         *V, here = surfaces(system, np.vstack([points, start.q]), basis)[level]
         energy = float(system.kinetic_energy(start.p) + here)
         label = f"classical energy {scales.text(energy, ENERGY, '.6g')}"
-        q, direction = float(start.q[0]) / length, np.sign(start.p[0])
+        q, direction = float(start.q[0]) / length, float(np.sign(start.p[0]))
         _mark_start(ax, x / length, np.array(V) / unit, (q, energy / unit), direction, label)
     if start is not None or system.levels > 1:
         ax.legend()
@@ -88,17 +91,18 @@ def pulse(
     units: UnitNames = None,
 ) -> Figure:
     """A field E(t), or that of a `Dipole` or of its system, from the first of `ts` to the last."""
-    field = field.drive if isinstance(field, System) else field  # pyright: ignore
-    field = field.field if isinstance(field, Dipole) else field
+    drive = field.drive if isinstance(field, System) else field
+    function = drive.field if isinstance(drive, Dipole) else drive
+    at = lambda t: jnp.asarray(function(t))  # pyright: ignore
     try:
-        jax.eval_shape(lambda t: field(t), 0.0)
+        jax.eval_shape(at, 0.0)
     except TypeError as error:
         raise TypeError(
             "field must be a JAX function of the time alone, a Dipole, or a system that one drives."
         ) from error
     scales, times = Units(units), checks.vector("ts", ts)
     t = np.linspace(times[0], times[-1], _PULSE_POINTS)
-    values = np.reshape(jax.vmap(lambda t: jnp.asarray(field(t)))(t), (len(t), -1))
+    values = np.reshape(jax.vmap(at)(t), (len(t), -1))
     figure, ax = one_panel(ax)
     for k, E in enumerate(values.T):
         style = {"color": colour(k), "linewidth": 1, "label": f"component {k}"}

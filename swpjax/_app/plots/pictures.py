@@ -114,7 +114,10 @@ def carpet(
     for panel, (title, sheet) in zip(grid, sheets.items(), strict=True):
         x = fine if sheet.shape[1] == len(fine) else bins
         shown = image(panel, t, x / length, sheet, cmap=SHADES, norm=norm)
-        labels = {"xlabel": scales.label("t", TIME), "ylabel": scales.label(*scene.names(), LENGTH)}
+        labels = {
+            "xlabel": scales.label("t", TIME),
+            "ylabel": scales.label(scene.names()[0], LENGTH),
+        }
         panel.set(title=title, **labels)
     figure.colorbar(shown, ax=grid, label=scales.label_per("|ψ|²", LENGTH))  # pyright: ignore
     return figure

@@ -141,7 +141,8 @@ def _slices(
     if isinstance(state, GridState):
         others = [grid_axis(state, j) for j in hidden]
     else:
-        others = [np.linspace(*reach(state, j, NEGLIGIBLE), _HIDDEN_POINTS) for j in hidden]
+        reaches = (reach(state, j, NEGLIGIBLE) for j in hidden)
+        others = [np.linspace(low, high, _HIDDEN_POINTS) for low, high in reaches]
     points = lambda: _mesh([*hidden, *shown], [*others, *axes])
     if isinstance(state, GridState):
         psi = _interpolated(state, hidden, shown, axes)

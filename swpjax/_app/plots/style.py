@@ -1,7 +1,7 @@
 """What all plots share: colours, panels, and the units of their axes."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import xarray as xr
@@ -13,7 +13,7 @@ from ..studies import kinds, quantities
 from ..studies.quantities import Kind
 
 T = TypeVar("T")
-Style = dict[str, object]
+Style = dict[str, Any]  # Matplotlib's keywords
 UnitNames = str | Sequence[str] | None
 
 SYMBOLS = {"hbar": "ħ", "position": "⟨x⟩", "momentum": "⟨p⟩"}

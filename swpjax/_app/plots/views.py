@@ -28,9 +28,13 @@ _SIGNED = LinearSegmentedColormap.from_list(
 )
 
 
+# Adds something to a figure, and gives what is to be removed before the next frame.
+Drawing = Callable[..., list[Artist]]
+
+
 class View(NamedTuple):
     figure: Figure
-    draw: Callable[[int], list[Artist]]  # adds a frame, and gives what is to be removed after it
+    draw: Drawing  # of a frame, by its number
 
 
 def view(scene: Scene, units: Units, ax: Axes | None) -> View:
@@ -44,8 +48,11 @@ def _projected(scene: Scene, axes: list[np.ndarray]) -> dict[str, list[np.ndarra
     }
 
 
-def _peak(films: list[list[np.ndarray]]) -> float:
-    peaks = [np.quantile([np.abs(x).max() for x in film], _PEAKS_SHOWN) for film in films if film]
+def _peak(films: dict[str, list[np.ndarray | Cloud]]) -> float:
+    heights = (
+        [np.abs(x).max() for x in film if not isinstance(x, Cloud)] for film in films.values()
+    )
+    peaks = [np.quantile(film, _PEAKS_SHOWN) for film in heights if film]
     return max(peaks, default=0) or 1.0
 
 
@@ -64,6 +71,31 @@ def _landscape(scene: Scene, axes: list[np.ndarray]) -> tuple[list[np.ndarray], 
     return energies * (frames // len(energies)), low, high if high > low else low + (abs(low) or 1)
 
 
+def _potential_curves(scene: Scene, x: np.ndarray, units: Units, ax: Axes) -> Drawing:
+    """What draws a frame's surfaces, against an axis of their own."""
+    if scene.levels.system is None:
+        return lambda frame: []
+    (energies, low, high), unit = _landscape(scene, [x]), units.size(ENERGY)
+    behind, spare = ax.twinx(), (high - low) / 20
+    behind.set(ylabel=units.label("V", ENERGY), ylim=((low - spare) / unit, (high + spare) / unit))
+    shade = lambda k: "black" if len(energies[0]) == 1 else colour(k)
+    return lambda frame: [
+        behind.plot(x / units.size(LENGTH), V / unit, color=shade(k), linewidth=0.9)[0]
+        for k, V in enumerate(energies[frame])
+    ]
+
+
+def _potential_contours(scene: Scene, axes: list[np.ndarray], sizes: np.ndarray) -> Drawing:
+    """What draws the energy of a frame and a level into a panel."""
+    if scene.levels.system is None:
+        return lambda panel, frame, level: []
+    energies, low, high = _landscape(scene, axes)
+    heights = np.linspace(low, high, _CONTOURS + 1)[1:]
+    style = {"levels": heights, "linewidths": 0.6, "colors": "0.5", "linestyles": "-"}
+    x, y = (axis / size for axis, size in zip(axes, sizes, strict=True))
+    return lambda panel, frame, level: [panel.contour(x, y, energies[frame][level].T, **style)]
+
+
 def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
     """Densities along one coordinate, in front of the potential."""
     (x,), (ends,), length = scene.axes(_LINE_POINTS), scene.window, units.size(LENGTH)
@@ -71,19 +103,15 @@ def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
     binned = lambda y: y.histogram(y.bins(*ends)) if isinstance(y, Cloud) and not is_point(y) else y
     films = {label: [*map(binned, film)] for label, film in films.items()}
     figure, ax = one_panel(ax)
-    top = 1.15 * length * _peak([[y for y in film if not is_point(y)] for film in films.values()])
+    top = 1.15 * length * _peak(films)
     ax.set(xlim=scene.window[0] / length, ylim=(0, top))
-    ax.set(xlabel=units.label(*scene.names(), LENGTH), ylabel=units.label_per("|ψ|²", LENGTH))
-    if scene.levels.system is not None:
-        (energies, low, high), unit = _landscape(scene, [x]), units.size(ENERGY)
-        behind, spare = ax.twinx(), (high - low) / 20
-        behind.set(ylabel=units.label("V", ENERGY))
-        behind.set_ylim((low - spare) / unit, (high + spare) / unit)
+    ax.set(xlabel=units.label(scene.names()[0], LENGTH), ylabel=units.label_per("|ψ|²", LENGTH))
+    backdrop = _potential_curves(scene, x, units, ax)
 
     def draw_one(y: np.ndarray | Cloud, style: Style, filled: bool) -> list[Artist]:
         if isinstance(y, Cloud):
             return [ax.axvline(y.points[0, 0] / length, **style)]
-        artists, along = [], np.linspace(*ends, y.shape[1]) / length
+        artists, along = [], np.linspace(x[0], x[-1], y.shape[1]) / length
         for k, part in enumerate(y * length):
             own = style if len(y) == 1 else of_part(style, k, f"level {k}", alone=len(films) == 1)
             artists += ax.plot(along, part, **own | {"linewidth": 1.6} if filled else own)
@@ -95,10 +123,7 @@ def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
         artists = []
         for i, (film, style) in enumerate(styled(films)):
             artists += draw_one(film[frame], style, filled=i == 0)
-        if scene.levels.system is not None:
-            for k, V in enumerate(energies[frame]):
-                shade = "black" if len(energies[frame]) == 1 else colour(k)
-                artists += behind.plot(x / length, V / unit, color=shade, linewidth=0.9)
+        artists += backdrop(frame)
         if frame == 0 and (count := len(ax.get_legend_handles_labels()[0])):
             # Above the axes, where no frame can run into it.
             place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
@@ -121,22 +146,19 @@ def _images(scene: Scene, units: Units, ax: Axes | None) -> View:
     count = lambda z: len(z.weights if isinstance(z, Cloud) else z)
     levels = max(count(film[0]) for film in films.values())
     figure, grid = panels(*((len(films), levels) if levels > 1 else (1, len(films))), ax)
-    meshes = [film for film in films.values() if not isinstance(film[0], Cloud)]
-    top = _peak(meshes) * sizes.prod()  # pyright: ignore[reportArgumentType]
+    top = _peak(films) * sizes.prod()
     if scene.momentum:
         shading, symbol = {"cmap": _SIGNED, "norm": Normalize(-top, top)}, "W"
     else:
         shading, symbol = {"cmap": SHADES, "norm": PowerNorm(0.7, 0, top)}, "|ψ|²"
-    if meshes:
+    if not all(isinstance(film[0], Cloud) for film in films.values()):
         figure.colorbar(ScalarMappable(**shading), ax=grid, label=units.label_per(symbol, *kinds))
     places = [(label, k) for label in films for k in range(levels)]
     labels = [units.label(*pair) for pair in zip(scene.names(), kinds, strict=True)]
     for panel, (label, k) in zip(grid, places, strict=True):
         title = ", ".join(filter(None, [label, f"{scene.levels.basis} level {k}" * (levels > 1)]))
         panel.set(xlabel=labels[0], ylabel=labels[1], xlim=x[[0, -1]], ylim=y[[0, -1]], title=title)
-    if scene.levels.system is not None:
-        energies, low, high = _landscape(scene, axes)
-        lines = {"levels": np.linspace(low, high, _CONTOURS + 1)[1:], "linewidths": 0.6}
+    contours = _potential_contours(scene, axes, sizes)
 
     def draw(frame: int) -> list[Artist]:
         artists = []
@@ -146,9 +168,7 @@ def _images(scene: Scene, units: Units, ax: Axes | None) -> View:
                 artists += [_dots(panel, z.points / sizes, z.weights, k)] if k < count(z) else []
             elif k < len(z):
                 artists.append(image(panel, x, y, z[k] * sizes.prod(), **shading))
-            if scene.levels.system is not None:
-                V = energies[frame][k].T
-                artists.append(panel.contour(x, y, V, colors="0.5", linestyles="-", **lines))
+            artists += contours(panel, frame, k)
         return artists
 
     return View(figure, draw)
