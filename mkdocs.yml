@@ -19,6 +19,7 @@ nav:
   - Spectra: spectra.md
   - Herman–Kluk: herman-kluk.md
   - Pulses, scattering and control: drives.md
+  - Coupled surfaces: surfaces.md
   - Molecules: molecules.md
   - Tables and outside programs: potentials.md
   - Sharp edges: sharp-edges.md
