@@ -18,13 +18,14 @@ def pyrazine():
     model = swp.potentials.VibronicCoupling(omega, [-delta, delta], [a, b], c, [A, B], C)
     system = swp.System(model, HBAR**2 / np.array(omega), levels=2)
     start = swp.OnLevel(swp.WavePacket(np.zeros(4), np.zeros(4), HBAR, B=HBAR), 1)
-    bounds = [(-7.1, 7.1), (-8.9, 8.5), (-6.9, 5.4), (-6.3, 4.9)]
-    grid = swp.Grid(bounds, (32, 48, 24, 20), tolerance=1e-3)
+    bounds = [(-9.5, 9.5), (-10, 10), (-7.5, 6), (-6.3, 4.9)]
+    # With so few points the edge is a thick slice of the box, and may hold more than usual.
+    grid = swp.Grid(bounds, (40, 48, 24, 18), tolerance=1e-2)
     saves = sized(121, 2)
     ts, correlate = np.arange(saves), lambda state: swp.overlap(first, state)
     first = swp.solve(system, start, [0], dt=1, method=grid).final
     run, seconds = clock(
-        lambda: swp.solve(system, start, ts, dt=0.2, method=grid, save_states=correlate)
+        lambda: swp.solve(system, start, ts, dt=0.25, method=grid, save_states=correlate)
     )
     errors = np.abs(run.populations["diabatic"][:, 1] - np.array(known["mctdh"])[::2][:saves])
     theirs = np.array(known["autocorrelation"]["re"]) + 1j * np.array(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def check_states(name: str, states: State, system: System, start: object) -> Non
         )
     should = f"be under {system.levels}, the number of the system's levels"
     checks.require(f"The level of {name}", (level or 0) < system.levels, level, should)
-    states, start = packet_of(states), packet_of(start)
+    states, start = cast(WaveFunction, packet_of(states)), packet_of(start)
     checks.instance(name, states, WaveFunction, wanted)
     if isinstance(start, State):
         d, theirs = start.dimension, states.dimension
@@ -47,7 +48,7 @@ def check_states(name: str, states: State, system: System, start: object) -> Non
 
 
 def projector(
-    targets: Mapping[str, WaveFunction], method: Method, system: System, first: PyTree
+    targets: Mapping[str, State], method: Method, system: System, first: PyTree
 ) -> Callable[[System, PyTree], dict[str, Array]]:
     """The populations of the `targets` by name, as a function of the working state."""
     parts = {name: _populations(name, x, method, system, first) for name, x in targets.items()}
@@ -55,7 +56,7 @@ def projector(
 
 
 def _populations(
-    name: str, states: WaveFunction, method: Method, system: System, first: PyTree
+    name: str, states: State, method: Method, system: System, first: PyTree
 ) -> Callable[[System, PyTree], Float[Array, "..."]]:
     label, start = f"observables[{name!r}]", method.export(system, first)
     if method._sampled or not isinstance(start, WaveFunction):

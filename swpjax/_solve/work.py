@@ -67,7 +67,7 @@ def add_work(
 
 def jump_at(method: Method, system: System, state: PyTree, t: Array) -> Array:
     """The size of any jump of the drive at `t`, which rounding may put on either side of it."""
-    blur = ROUNDING * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(t - system.time))
+    blur = ROUNDING * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(t - system.time))  # pyright: ignore
     before, after = drive_at(method, system, state, t - blur, t + blur)
     return jnp.abs(after - before)
 

@@ -69,7 +69,8 @@ def of_function(make: object) -> Mapping[str, Wanted]:
 
 def of_part(part: Part, shape: tuple[int, ...], functions: Mapping[str, Wanted]) -> Wanted:
     """`functions` has the kinds in the potential and the drive, under their full names."""
-    wanted = {**PACKET, **SYSTEM, **functions}.get(part.key)
+    known: dict[str, Wanted] = {**PACKET, **SYSTEM, **functions}
+    wanted = known.get(part.key)
     if not (callable(wanted) and part.entries):
         return wanted
     places = range(shape[0])[part.where[0]]

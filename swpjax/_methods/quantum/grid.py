@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -110,7 +110,7 @@ class Grid(Method):
         return Grid(self.bounds, points, self.order, self.periodic, tolerance, absorb=self.absorb)
 
     def init(self, system: System, start: State) -> Wave:
-        box, packet = self._box, packet_of(start)
+        box, packet = self._box, cast(Framed | GridState, packet_of(start))
         wanted = "a WavePacket, a Superposition, or the final state of a Grid run"
         checks.instance("packet", packet, Framed | GridState, wanted)
         d = start.dimension
@@ -191,7 +191,7 @@ class Grid(Method):
 
     def _stepper(self, system: System, state: Wave, dt: Float[Array, ""]) -> Step:
         advance = self._splitting(system, state, dt)
-        layers = self.absorb and Layers.of(self._box, self.absorb, system, state.hbar, dt)
+        layers = Layers.of(self._box, self.absorb, system, state.hbar, dt) if self.absorb else None
 
         def step(system: System, wave: Wave) -> Wave:
             if system.time is not None and wave.dipole is None and self.periodic is None:

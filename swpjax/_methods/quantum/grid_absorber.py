@@ -128,7 +128,7 @@ class Layers(NamedTuple):
         for (axis, face), width in np.ndenumerate(self.widths):
             if width:
                 outward = (2 * face - 1) * jnp.sign(dt) * self._wave_number(psi, axis, face)
-                table = _log_reflection(width / self.box.spacing[axis])
+                table = _log_reflection(float(width / self.box.spacing[axis]))
                 ratio = jnp.interp(outward * width, *map(checks.constant, (_WAVE_NUMBERS, table)))
                 reflected += weights[axis, face] * jnp.exp(ratio)
         in_p = abs2(transform).reshape(-1, *self.box.points).sum(0)

@@ -184,12 +184,12 @@ class Tabulated(Pulse):
     values: Float[Array, "times *components"]
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        times, values = checks.vector("times", times), checks.finite("values", values)
-        ordered = not checks.is_traced(times) and len(times) > 1 and np.diff(times) > 0
+        knots, rows = checks.vector("times", times), checks.finite("values", values)
+        ordered = not checks.is_traced(knots) and len(knots) > 1 and np.diff(knots) > 0
         checks.require("times", ordered, times, "be at least two increasing times, and not traced")
-        fits = values.shape[:1] == times.shape and values.ndim < 3
-        checks.require("values", fits, values, f"have a row for each of the {len(times)} times")
-        self.times, self.values = tuple(times.tolist()), jnp.asarray(values)
+        fits = rows.shape[:1] == knots.shape and rows.ndim < 3
+        checks.require("values", fits, values, f"have a row for each of the {len(knots)} times")
+        self.times, self.values = tuple(knots.tolist()), jnp.asarray(rows)
 
     @precise
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
@@ -208,7 +208,7 @@ class Tabulated(Pulse):
         return checks.constant(np.array(self.times))
 
 
-def landmarks(drive: Callable[..., ArrayLike]) -> Float[Array, " times"]:
+def landmarks(drive: Callable[..., ArrayLike] | None) -> Float[Array, " times"]:
     """Times that lie within each of the catalogue's pulses in `drive`."""
     is_pulse = lambda x: isinstance(x, Pulse)
     pulses = filter(is_pulse, jax.tree.leaves(drive, is_leaf=is_pulse))
