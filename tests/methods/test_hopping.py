@@ -238,9 +238,10 @@ def test_the_streams_are_uniform_and_independent():
 
 @pytest.mark.slow
 def test_a_study_file_holds_the_populations(tmp_path):
-    done = python("-m", "swpjax", "run", ROOT / "examples/studies/tully.toml", cwd=tmp_path)
+    study, output = ROOT / "examples/studies/tully.toml", tmp_path / "tully.nc"
+    done = python("-m", "swpjax", "run", study, "-o", output)
     assert done.returncode == 0, done.stderr
-    with swp.open_result(next(tmp_path.glob("*.nc"))) as result:
+    with swp.open_result(output) as result:
         # The exact probabilities of ending on the upper surface.
         upper = result["adiabatic_populations"].sel(level=1, time=4000)
         close(upper, [[0.155, 0.492, 0.714]] * 2, 0.06)
