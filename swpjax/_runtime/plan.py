@@ -17,7 +17,7 @@ from . import checks, devices
 from .devices import Layout, Team
 from .pacing import Pace
 from .transforms import tracing
-from .tuning import tuning
+from .tuning import CPU, tuning
 
 # An accelerator fuses a block of small steps into a few launches. These bound the block, in steps
 # and in operations, because the time to compile grows faster than its length.
@@ -145,6 +145,8 @@ def is_long(work: float) -> bool:
 
     Those take a program of their own, which calls the host and so is not cached on disk.
     """
+    if work <= _LONG * CPU.speed:  # short anywhere, and asking for the platform takes time
+        return False
     return work > _LONG * tuning().speed and devices.can_call_host()
 
 
