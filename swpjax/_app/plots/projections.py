@@ -158,8 +158,8 @@ def _evaluated(state: WaveFunction, points: np.ndarray) -> np.ndarray:
     """ψ on each level, in blocks of one size, so that one compilation serves every mesh."""
     count = math.prod(points.shape[:-1])
     blocks = np.resize(points, (math.ceil(count / _BLOCK), _BLOCK, state.dimension))
-    psi = np.concatenate([np.asarray(state(block)) for block in blocks])[:count]
-    return psi.T.reshape(state._levels, *points.shape[:-1])
+    psi = np.concatenate([np.asarray(state(block)) for block in blocks], -1)[..., :count]
+    return psi.reshape(state._levels, *points.shape[:-1])
 
 
 def _interpolated(

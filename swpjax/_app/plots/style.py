@@ -44,6 +44,8 @@ def panels(rows: int, columns: int, ax: Axes | None) -> tuple[Figure, list[Axes]
     checks.require("ax", ax is None, ax, f"be left out of a plot that has {count} panels")
     size = 4.0 * columns, 3.1 * rows + 0.4
     figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for panel in grid.flat:  # wavenumbers would run into each other
+        panel.locator_params(axis="x", nbins=5)
     return figure, list(grid.flat)
 
 

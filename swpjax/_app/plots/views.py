@@ -114,7 +114,8 @@ def _curves(scene: Scene, units: Units, ax: Axes | None) -> View:
         artists, along = [], np.linspace(x[0], x[-1], y.shape[1]) / length
         for k, part in enumerate(y * length):
             own = style if len(y) == 1 else of_part(style, k, f"level {k}", alone=len(films) == 1)
-            artists += ax.plot(along, part, **own | {"linewidth": 1.6} if filled else own)
+            line: Style = own | {"linewidth": 1.6} if filled else own
+            artists += ax.plot(along, part, **line)
             if filled:
                 artists.append(ax.fill_between(along, part, color=own["color"], alpha=0.3, lw=0))
         return artists
