@@ -75,7 +75,8 @@ def test_fewest_switches_on_tullys_models(model, p, expected):
         return s.p[:, 0] ** 2 / 4000 + E[np.arange(len(E)), s.active]
 
     # What is left is Verlet's error, (v dt)² ΔV″/12 for each hop, where the gaps are over 0.01.
-    close(energies(run.final), energies(swarm), 3 * (5 * max(p, 30) / 2000) ** 2 * 0.06 / 12)
+    fastest = np.sqrt(p**2 + 4000 * 0.2) / 2000  # at the foot of the deepest slope
+    close(energies(run.final), energies(swarm), 3 * (5 * fastest) ** 2 * 0.06 / 12)
 
 
 @pytest.mark.parametrize("method", [slow(HOPPING), slow(MASH), MEAN_FIELD], ids=lambda m: m.rule)
