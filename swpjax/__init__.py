@@ -17,12 +17,13 @@ from ._methods.trajectories.egorov import Egorov
 from ._methods.trajectories.ehrenfest import Ehrenfest
 from ._methods.trajectories.herman_kluk import HermanKluk
 from ._methods.trajectories.hopping import SurfaceHopping
-from ._methods.verdicts import AccuracyWarning, Doubt, Status
+from ._methods.verdicts import Doubt, Status
 from ._model.states.on_level import ByLevel, OnLevel
 from ._model.states.overlap import overlap
 from ._model.states.packet import WavePacket
 from ._model.states.superposition import Superposition
 from ._model.systems.system import System
+from ._runtime.alerts import AccuracyWarning
 from ._runtime.tuning import tuned_for
 from ._solve.solution import Solution, SolveError
 from ._solve.solve import PhaseWarning, solve

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._methods.verdicts import warn
 from .._runtime import checks
+from .._runtime.alerts import warn
 from . import machine
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.systems.system import System
-from .._runtime.devices import Layout, size_of
+from .._runtime.devices import Layout
+from .._runtime.memory import size_of
 from .._runtime.plan import Plan
 from .verdicts import Code, Status
 

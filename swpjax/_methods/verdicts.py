@@ -7,9 +7,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from .._runtime.alerts import AccuracyWarning as AccuracyWarning
-from .._runtime.alerts import warn as warn
-
 Code: TypeAlias = Int[Array, ""]
 
 
@@ -134,8 +131,8 @@ DOUBTS = {
     ),
     Doubt.SAMPLING: (
         "The sum over trajectories has lost its norm or is swamped by its own scatter. Use more "
-        "samples, or a shorter time if the motion is chaotic. If the state has outgrown the grid for "
-        "its means, raise points."
+        "samples, or a shorter time if the motion is chaotic. If the state has outgrown the grid "
+        "for its means, raise points."
     ),
     Doubt.FAST_DRIVE: (
         "The step is too long to follow the drive. Use a smaller dt or a higher order."

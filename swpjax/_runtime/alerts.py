@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-_LIBRARIES = "swpjax.", "jax.", "equinox."
+_LIBRARIES = "swpjax.", "jax.", "equinox.", "functools"
 
 
 class AccuracyWarning(UserWarning):

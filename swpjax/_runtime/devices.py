@@ -1,11 +1,8 @@
 """Spreading work over devices, and taking it a tile at a time."""
 
-import contextlib
 import functools
 import math
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -130,42 +127,3 @@ def spread(work: Callable[[Any, Any], Any], shared: Any, items: Any, team: Team 
 
     specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     return jax.shard_map(local, mesh=team, check_vma=False, **specs)(arrays, items)
-
-
-def size_of(tree: Any) -> int:
-    """The bytes in the arrays of `tree`, which need only have shapes and dtypes."""
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def format_size(size: float) -> str:
-    for unit in "B", "kB", "MB", "GB", "TB":
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} PB"
-
-
-@functools.cache
-def host_memory() -> float:
-    """The machine's memory in bytes, or the container's limit if that is less."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
-
-
-def device_memory() -> float:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
-
-
-def check_fits(what: str, size: float, remedy: str, limit: float | None = None) -> None:
-    """Refuse `what` before it is allocated if it needs more memory than the device has."""
-    limit = limit or device_memory()
-    if size > limit:
-        raise ValueError(
-            f"{what} would need {format_size(size)} of memory, "
-            f"but there is only {format_size(limit)}. {remedy}"
-        )

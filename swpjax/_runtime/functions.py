@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from .checks import real_dtype, show
 from .indexing import reads_in_range
-from .programs import Program, in_both_modes
+from .programs import in_both_modes
+from .staging import stage
 from .transforms import tracing
 
 
@@ -20,7 +21,7 @@ def call_traced(name: str, function: Callable[..., Any], *args: Array) -> Float[
     if not tracing():
         return call(*args)
     try:
-        program = Program.of(call, *args)
+        program = stage(call, *args)
     except TypeError:
         # Under `grad` alone the values may be known after all. If not, this fails in the same way.
         program = None
@@ -60,7 +61,7 @@ def check_indexing(
     Indices that are traced cannot be refused yet, so the result says whether they are in range.
     """
     vectors = [jax.ShapeDtypeStruct((d,), real_dtype())] * arguments
-    in_range = reads_in_range(Program.of(function, *vectors))
+    in_range = reads_in_range(stage(function, *vectors))
     if in_range is False:
         raise ValueError(
             f"{name} indexes past the end of an array: its argument has shape ({d},), like the "

@@ -14,7 +14,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.lax import GatherScatterMode
 
 from .checks import is_traced
-from .programs import Program, bind, equations, interpret
+from .programs import bind, interpret
+from .staging import Staged, equations
 
 _READS = {"gather", "dynamic_slice"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -29,10 +30,10 @@ _IN_NUMPY = {
 }
 
 
-def reads_in_range(program: Program) -> Any:
+def reads_in_range(program: Staged) -> Any:
     """Whether all indices are in range. It is traced if some are, as the leaves of a module are."""
     finder = _Finder()
-    finder.run(program.jaxpr, [*program.constants, *[None] * len(program.jaxpr.invars)])
+    finder.run(program.jaxpr, [*program.consts, *[None] * len(program.jaxpr.invars)])
     return finder.in_range
 
 

@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
+from .programs import bind, interpret
 from .staging import Staged, equations, stage, two_ways, varying_axes
 
 # Sums of more terms than this are left to XLA's own reductions and matrix products.
@@ -52,13 +53,6 @@ def _varies(value: Any) -> bool:
     return isinstance(value, _Lanes)
 
 
-def _bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return list(result) if primitive.multiple_results else [result]
-
-
 class _Interpreter:
     def __init__(self, width: int) -> None:
         self.width = width
@@ -69,18 +63,12 @@ class _Interpreter:
         return lax.broadcast_in_dim(value, (*np.shape(value), self.width), range(np.ndim(value)))
 
     def run(self, closed: Any, values: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *values], strict=True))
-        read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
-        for equation in jaxpr.eqns:
-            results = self.apply(equation, [*map(read, equation.invars)])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [*map(read, jaxpr.outvars)]
+        return interpret(closed.jaxpr, [*closed.consts, *values], self.apply)
 
     def apply(self, equation: JaxprEqn, values: list[Any]) -> list[Any]:
         name = equation.primitive.name
         if not any(map(_varies, values)):
-            return _bind(equation, *values)
+            return bind(equation, *values)
         if name in _CALLS:
             return self.run(equation.params[_CALLS[name]], values)
         try:
@@ -91,7 +79,7 @@ class _Interpreter:
             pass
         axes = [-1 if _varies(value) else None for value in values]
         arrays = [value.array if _varies(value) else value for value in values]
-        mapped = functools.partial(jax.vmap, functools.partial(_bind, equation), in_axes=axes)
+        mapped = functools.partial(jax.vmap, functools.partial(bind, equation), in_axes=axes)
         if name == "custom_vmap_call" and equation.outvars[0].aval.dtype == bool:  # pyright: ignore
             return mapped(out_axes=None)(*arrays)  # `any_member`, which is the same for all
         return [*map(_Lanes, mapped(out_axes=-1)(*arrays))]
@@ -102,7 +90,7 @@ class _Interpreter:
         name, params = equation.primitive.name, equation.params
         shape = (*getattr(equation.outvars[0].aval, "shape", ()), self.width)
         if name in _BROADCASTING:
-            return _bind(
+            return bind(
                 equation, *(jnp.broadcast_to(_ranked(self.wide(x), shape), shape) for x in values)
             )[0]
         if name == "broadcast_in_dim":

@@ -1,10 +1,9 @@
-"""A function as a traced program, and derivatives of those that JAX takes in one mode only."""
+"""Interpreting a traced program, and derivatives of those that JAX takes in one mode only."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -12,34 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array
 
+from .staging import Staged, equations, stage
+
 # The derivative of these never looks inside them.
 _OWN_RULE = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}
-
-
-class Program(eqx.Module):
-    """A function of arrays, traced once. All that it closed over is a leaf, tracers included."""
-
-    constants: list[Any]
-    jaxpr: Jaxpr = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], *args: Any) -> "Program":
-        # JAX would remember the trace of `function` itself, whatever has changed in it since.
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-        return cls(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
-
-    def __call__(self, *args: Any) -> Any:
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants, *args))
-
-
-def equations(jaxpr: Jaxpr, skip: frozenset[str] | set[str] = frozenset()) -> Iterator[JaxprEqn]:
-    """Every equation, however deeply nested, except those inside the primitives `skip`."""
-    for equation in jaxpr.eqns:
-        yield equation
-        if equation.primitive.name not in skip:
-            for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner, skip)
 
 
 def bind(equation: JaxprEqn, *values: Any) -> list[Any]:
@@ -61,15 +36,15 @@ def interpret(
     return [*map(read, jaxpr.outvars)]
 
 
-def in_both_modes(name: str, program: Program, *args: Any) -> Any:
+def in_both_modes(name: str, program: Staged, *args: Any) -> Any:
     """`program(*args)`, with forward and reverse derivatives of every order.
 
     A `custom_vjp` has reverse mode only, and a `while_loop` forward mode only. But either mode
     gives the Jacobian, and a product with that has both.
     """
-    jaxpr, values = program.jaxpr, [*program.constants, *args]
+    jaxpr, values = program.jaxpr, [*program.consts, *args]
     used = {equation.primitive.name for equation in equations(jaxpr, _OWN_RULE)}
-    count = len(program.constants)
+    count = len(program.consts)
     flat = lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
     reverse_only = "custom_vjp_call" in used
     forward_only = "while" in used and not _has_reverse_mode(flat, values)
@@ -79,7 +54,7 @@ def in_both_modes(name: str, program: Program, *args: Any) -> Any:
         results = _by_jacobian(name, flat, _reverse if reverse_only else jax.jacfwd)(*values)
     else:
         results = flat(*values)
-    return program.structure.unflatten(results)
+    return jax.tree.structure(program.result).unflatten(results)
 
 
 def _is_real(value: Any) -> bool:
@@ -118,7 +93,7 @@ def _on_its_own(name: str, equation: JaxprEqn, values: list[Any]) -> list[Any]:
         body = equation.params["jaxpr"]
         inner = functools.partial(_on_its_own, name)
         return interpret(body.jaxpr, [*body.consts, *values], inner)
-    program = Program.of(functools.partial(bind, equation), *values)
+    program = stage(functools.partial(bind, equation), *values)
     if {"while", "custom_vjp_call"} <= {
         x.primitive.name for x in equations(program.jaxpr, _OWN_RULE)
     }:
@@ -126,7 +101,7 @@ def _on_its_own(name: str, equation: JaxprEqn, values: list[Any]) -> list[Any]:
     return in_both_modes(name, program, *values)
 
 
-def _without_derivative(name: str, program: Program, values: list[Any]) -> list[Any]:
+def _without_derivative(name: str, program: Staged, values: list[Any]) -> list[Any]:
     def refuse(*_: Any) -> Any:
         raise TypeError(
             f"{name} has a custom_vjp, which JAX differentiates only in reverse mode, in one loop "
@@ -160,7 +135,7 @@ def _by_jacobian(name: str, function: Callable[..., Any], mode: Callable[..., An
         def jacobian(*values: Any) -> Any:
             return mode(_of_some(function, values, chosen))([values[i] for i in chosen])
 
-        rows = iter(in_both_modes(name, Program.of(jacobian, *values), *values))
+        rows = iter(in_both_modes(name, stage(jacobian, *values), *values))
 
         def change(result: Array) -> Any:
             if not _is_real(result):

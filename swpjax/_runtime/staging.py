@@ -1,7 +1,7 @@
 """Tracing a function once, to run it in more than one way."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -52,17 +52,19 @@ class Staged:
 
 def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
     """`function`, traced for arguments like these."""
-    closed, result = jax.make_jaxpr(function, return_shape=True)(*args)
+    # JAX would remember the trace of `function` itself, whatever has changed in it since.
+    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
     known = [None if is_traced(x) else x for x in closed.consts]
     return Staged([*filter(is_traced, closed.consts)], _Program(closed.jaxpr, known, result))
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every operation of a program, those in its loops, branches and calls too."""
+def equations(jaxpr: Jaxpr, skip: Collection[str] = ()) -> Iterator[JaxprEqn]:
+    """Every operation, however deeply nested, except those inside the primitives `skip`."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        if equation.primitive.name not in skip:
+            for inner in jaxprs_in_params(equation.params):
+                yield from equations(inner, skip)
 
 
 def two_ways(plain: Callable[..., T], differentiable: Callable[..., T]) -> Callable[..., T]:

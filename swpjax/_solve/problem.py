@@ -16,8 +16,9 @@ from .._methods.verdicts import Status, status_if
 from .._model.states.on_level import POPULATIONS, ByLevel
 from .._model.states.state import State, check_single
 from .._model.systems.system import BoundSystem, System, check_system
-from .._runtime import checks, devices
+from .._runtime import checks
 from .._runtime.functions import call_traced, check_indexing
+from .._runtime.memory import check_fits, size_of
 from .._runtime.plan import Plan
 from . import coupling, guards
 from .loop import Step, march
@@ -122,9 +123,9 @@ def run(problem: Problem) -> Solution:
     lookout = Lookout.of(method, system, start)
     loop = functools.partial(_run_from, problem, observables, lookout)
     result = method._run(system, start, loop, problem.plan)
-    devices.check_fits(
+    check_fits(
         f"The history of {len(times.ts)} save times",
-        devices.size_of((result.saves, result.states)),
+        size_of((result.saves, result.states)),
         "Save fewer times, or keep less of each state with save_states=function.",
     )
     status, doubt = guards.verdict(lookout, system, start, times, result)

@@ -1,15 +1,16 @@
 """Cutting the intervals between save times into steps."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from .._runtime import checks
 
 _MOST_STEPS = 2**31 - 1
+_MOST_REMEMBERED = 10_000  # save times
 
 
 class Schedule(NamedTuple):
@@ -20,8 +21,21 @@ class Schedule(NamedTuple):
     steps: Int[Array, " saves"]
 
 
-def schedule(ts: ArrayLike, dt: ArrayLike | None) -> Schedule:
+def schedule(ts: checks.Numbers, dt: checks.Numbers | None) -> Schedule:
     """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None."""
+    # For a small packet this takes a fifth of a call, and a loop tends to pass the same times.
+    plain = type(ts) is np.ndarray and ts.dtype == np.float64 and type(dt) is float
+    if plain and ts.ndim == 1 and ts.size <= _MOST_REMEMBERED:  # pyright: ignore
+        return _remembered(ts.tobytes(), dt)  # pyright: ignore
+    return _cut(ts, dt)
+
+
+@functools.lru_cache(16)
+def _remembered(ts: bytes, dt: float) -> Schedule:
+    return _cut(np.frombuffer(ts), dt)
+
+
+def _cut(ts: Any, dt: Any) -> Schedule:
     # Times stored in float32 are that much less even, also where the run is in float64.
     single = getattr(ts, "dtype", None) == np.float32
     ts = checks.finite("ts", ts)

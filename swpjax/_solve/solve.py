@@ -11,11 +11,12 @@ from jaxtyping import PyTree
 from .._methods.base import Method, Observables
 from .._methods.quantum.grid import Grid
 from .._methods.trajectories.ensemble import Sampled
-from .._methods.verdicts import FAILURES, AccuracyWarning, Status, warn
+from .._methods.verdicts import FAILURES, Status
 from .._model.states.frame import Framed
 from .._model.states.state import PhasePoint, State, WaveFunction
 from .._model.systems.system import System
 from .._runtime import checks
+from .._runtime.alerts import AccuracyWarning, warn
 from .._runtime.checks import Numbers
 from .execution import execute
 from .problem import Problem, pose

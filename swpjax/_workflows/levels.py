@@ -10,7 +10,6 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._methods.quantum import galerkin
-from .._methods.verdicts import warn
 from .._model.states.basis import Basis, check_basis
 from .._model.states.frame import Framed, side_by_side
 from .._model.states.state import check_single
@@ -19,6 +18,7 @@ from .._model.systems.expectation import taylor
 from .._model.systems.system import BoundSystem, System, check_one_level, check_system
 from .._numerics import linalg
 from .._runtime import checks
+from .._runtime.alerts import warn
 from .._runtime.transforms import compiled
 
 # The basis holds a level that has less than this weight at its edge.

@@ -16,11 +16,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._methods.verdicts import AccuracyWarning, warn
 from .._model.states.frame import Frame, Shaped, side_by_side
 from .._model.states.grid_state import GridState
 from .._model.states.on_level import OnLevel, packet_of
 from .._model.systems.system import System
+from .._runtime.alerts import AccuracyWarning, warn
 from .._runtime.transforms import compiled
 from .lines import FULL_WIDTH, WINDOW_WIDTHS, Signal, Spectrum, View, transform
 

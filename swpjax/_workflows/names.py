@@ -1,8 +1,8 @@
 """The parameters that a user names in a sweep or a fit."""
 
-from .._methods.verdicts import warn
 from .._model import parameters
 from .._model.parameters import POTENTIAL, Part, Shapes
+from .._runtime.alerts import warn
 
 
 def resolve(argument: str, name: str, known: Shapes) -> list[Part]:

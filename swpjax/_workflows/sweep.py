@@ -17,6 +17,7 @@ from .._model.states.state import State
 from .._model.systems.system import System
 from .._runtime import checks, devices, lanes
 from .._runtime.checks import Numbers
+from .._runtime.memory import check_fits, host_memory, size_of
 from .._runtime.plan import Chunking
 from .._runtime.progress import progress_bar
 from .._runtime.transforms import compiled
@@ -58,11 +59,11 @@ def sweep(
     problem = pose(system, packet, ts, dt, method, observables, save_states)
     batch = Batch.of(problem, members(system, packet, over, mode), memory)
     shape, count = batch.members.shape, batch.members.size
-    devices.check_fits(
+    check_fits(
         f"The results of {count} members",
-        count * devices.size_of(batch.result),
+        count * size_of(batch.result),
         "Save fewer times, or use `swpjax run`, which writes to disk as it goes.",
-        limit=devices.host_memory(),
+        limit=host_memory(),
     )
     at_once = problem.plan.transformed or (batch.chunks == 1 and not progress)
     fields = batch.run(0, shape) if at_once else _gather(batch, progress)
@@ -89,7 +90,7 @@ class Batch(NamedTuple):
         first = [values[0] for values in members.values]
         result, state = _describe.shapes(problem, members.parts, first)
         steps = 1 if plan.transformed else int(problem.schedule.steps.sum())
-        sizes = devices.size_of(state), devices.size_of(result)
+        sizes = size_of(state), size_of(result)
         return cls(problem, members, plan.chunks(members.size, steps, *sizes, memory), result)
 
     @property

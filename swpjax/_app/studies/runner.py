@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._methods.verdicts import DOUBTS, FAILURES, Doubt, Status, warn
-from ..._runtime import devices
+from ..._methods.verdicts import DOUBTS, FAILURES, Doubt, Status
+from ..._runtime.alerts import warn
+from ..._runtime.memory import format_size, size_of
 from ..._runtime.progress import progress_bar
 from ..._solve import labelled
 from ..._solve.problem import pose
@@ -48,12 +49,12 @@ class Plan(NamedTuple):
             problems = [study.correlation.prepare(x, study.members) for x in problems]
         batches = [Batch.of(x._replace(keep_final=False), study.members, memory) for x in problems]
         layout = lay_out(study, [_solution(study, batch.result) for batch in batches])
-        member = devices.size_of([variable.values for variable in layout.variables.values()])
+        member = size_of([variable.values for variable in layout.variables.values()])
         size = study.members.size * len(batches) * member
         if size > max_size:
             raise ValueError(
-                f"The result would take {devices.format_size(size)}, over the limit of "
-                f"{devices.format_size(max_size)}. Sweep or save less, or raise --max-size."
+                f"The result would take {format_size(size)}, over the limit of "
+                f"{format_size(max_size)}. Sweep or save less, or raise --max-size."
             )
         results.rehearse(layout)
         return cls(study, batches, layout, size)
@@ -79,7 +80,7 @@ class Plan(NamedTuple):
         return (
             f"{self.study.members.size} members{f' ({axes})' * bool(axes)} by "
             f"{', '.join(self.study.methods)}, with {len(self.study.ts)} saves each, in "
-            f"{len(self.tasks)} chunks. The result takes {devices.format_size(self.size)}."
+            f"{len(self.tasks)} chunks. The result takes {format_size(self.size)}."
         )
 
 

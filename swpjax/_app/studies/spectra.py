@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from ..._methods.trajectories.herman_kluk import HermanKluk
-from ..._methods.verdicts import AccuracyWarning, Doubt
+from ..._methods.verdicts import Doubt
 from ..._model import parameters
 from ..._model.states.state import State
 from ..._model.systems.system import System
 from ..._runtime import checks
+from ..._runtime.alerts import AccuracyWarning
 from ..._solve.labelled import Variable
 from ..._solve.problem import Problem
 from ..._solve.solution import Solution

@@ -17,7 +17,7 @@ from ..._model.systems.expectation import taylor
 from ..._model.systems.system import System
 from ..._numerics import linalg
 from ..._runtime import checks
-from ..._runtime.programs import Program
+from ..._runtime.staging import stage
 from .controllers import Replaying, Searching
 
 # No error is asked to be smaller than this many roundings of the number that it is in.
@@ -101,10 +101,10 @@ def advance(
 
 def _as_programs(system: System, q: Float[Array, " d"]) -> System:
     """A rule for derivatives sees only its arguments, so what V and W close over must be one."""
-    system = eqx.tree_at(lambda s: s.potential, system, Program.of(system._static_energy, q))
+    system = eqx.tree_at(lambda s: s.potential, system, stage(system._static_energy, q))
     if system.time is None:
         return system
-    return eqx.tree_at(lambda s: s.drive, system, Program.of(system._drive_energy, q, system.time))
+    return eqx.tree_at(lambda s: s.drive, system, stage(system._drive_energy, q, system.time))
 
 
 def _units(y: Parameters, hbar: Array, action: Array, rounding: Any) -> Parameters:

@@ -15,7 +15,8 @@ from ..._model.systems.expectation import Taylor, taylor
 from ..._model.systems.system import System
 from ..._numerics import linalg, quadrature
 from ..._numerics.quadrature import Rule
-from ..._runtime import checks, devices
+from ..._runtime import checks
+from ..._runtime.memory import check_fits
 
 QUADRATURES = ("auto", "tensor", "sparse")
 
@@ -43,7 +44,7 @@ def choose_rule(basis: Basis, kind: str, nodes: int | None, once: bool = False) 
             count -= 1
     size = count**d if kind == "tensor" else quadrature.sparse_size(d, count)
     held = min(size, _BUDGET // len(basis)) if once else size
-    devices.check_fits(
+    check_fits(
         f"A basis of {len(basis)} functions on {size} quadrature nodes",
         8 * (len(basis) * (held + len(basis)) + size * d) * 2 * checks.real_dtype().itemsize,
         'Use a smaller basis, fewer nodes, or quadrature="sparse".',

@@ -19,7 +19,8 @@ from ..._model.states.state import State
 from ..._model.systems.drives import Dipole
 from ..._model.systems.system import System
 from ..._numerics import composition
-from ..._runtime import checks, devices
+from ..._runtime import checks
+from ..._runtime.memory import check_fits
 from ..base import Method, Observables
 from ..verdicts import Code, Doubt, Status, doubt_if
 from .grid_absorber import Layers, Losses, Widths, check_widths
@@ -89,7 +90,7 @@ class Grid(Method):
     def _check_fits(self, levels: int) -> None:
         # ψ, its transform and their copies, V, T, and a factor for each flow of a step.
         arrays = 8 * levels + (1 + levels**2) * composition.stages(self.order) + 2 * (levels**2 - 1)
-        devices.check_fits(
+        check_fits(
             f"A grid of {' × '.join(map(str, self.points))} points"
             + f" on {levels} levels" * (levels > 1),
             arrays * math.prod(self.points) * 2 * checks.real_dtype().itemsize,

@@ -18,6 +18,7 @@ from ..._model.states.state import Ensemble, State
 from ..._model.systems.system import System
 from ..._runtime import checks, devices
 from ..._runtime.control import row_sums
+from ..._runtime.memory import check_fits
 from ..._runtime.pacing import scan_in_bursts
 from ..._runtime.plan import Plan, power_of_two_below
 from ..._runtime.staging import alike, stage
@@ -145,7 +146,7 @@ class Sampled(Method):
 
     def _run(self, system: System, start: State, march: March, plan: Plan) -> Run:
         count, size = self._replicates(start)
-        devices.check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
+        check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
         (strip, layout), together = self._tiling(start, plan), self._together(start)
         length = size if together else strip
         needed, axes = count * size // length, layout.team.axis_names if layout.team else ()

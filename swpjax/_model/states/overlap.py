@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Complex
 from ..._numerics import linalg
 from ..._numerics.hermite import check_terms, hermite
 from ..._numerics.index_sets import Shells
-from ..._runtime import checks, devices
+from ..._runtime import checks
 from ..._runtime.alerts import warn
+from ..._runtime.memory import check_fits
 from ..._runtime.transforms import compiled
 from .basis import cube
 from .components import Components
@@ -139,7 +140,7 @@ def of_packets(bra: WavePacket, ket: WavePacket, excited: int) -> Complex[Array,
 @compiled
 def _of_superpositions(bra: Superposition, ket: Superposition) -> Complex[Array, ""]:
     rows, columns = (np.flatnonzero(state.basis.indices.any(0)) for state in (bra, ket))
-    devices.check_fits(
+    check_fits(
         f"The overlap of {len(bra.basis)} with {len(ket.basis)} functions",
         100 * len(bra.basis) * len(ket.basis) * (len(rows) + len(columns)),
         "Use smaller bases.",

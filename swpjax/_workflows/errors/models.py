@@ -17,7 +17,6 @@ from ..._methods.trajectories.frozen_sampling import reshaped
 from ..._methods.trajectories.herman_kluk import HermanKluk
 from ..._methods.trajectories.hopping import SurfaceHopping
 from ..._methods.trajectories.mixed import Mixed
-from ..._methods.verdicts import warn
 from ..._model.states.basis import grown
 from ..._model.states.frame import Shaped
 from ..._model.states.grid_state import GridState
@@ -26,6 +25,7 @@ from ..._model.states.packet import WavePacket
 from ..._model.states.state import State
 from ..._numerics.composition import ORDERS
 from ..._runtime import checks
+from ..._runtime.alerts import warn
 from ..._solve.problem import Problem
 from ..._solve.schedule import Schedule
 from .result import Errors

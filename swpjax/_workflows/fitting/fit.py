@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._methods.base import Method, Observables
-from ..._methods.verdicts import AccuracyWarning, warn
 from ..._model.states.state import State
 from ..._model.systems.system import System, check_system
 from ..._runtime import checks
+from ..._runtime.alerts import AccuracyWarning, warn
 from ..._runtime.checks import Numbers
 from ..._runtime.transforms import compiled, precise
 from ..._solve.solution import SolveError

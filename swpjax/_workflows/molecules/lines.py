@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from ..._methods.verdicts import warn
 from ..._model import units
 from ..._runtime import checks
+from ..._runtime.alerts import warn
 from .amplitudes import Amplitudes, Quanta, lowered, raised
 from .molecule import Molecule
 from .transition import transition

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._methods.verdicts import warn
 from ..._model import units
+from ..._runtime.alerts import warn
 from .molecule import Molecule
 
 _AGREEMENT = 2e-3  # between a Hessian and the listed frequencies, beside the highest

@@ -8,9 +8,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from ..._methods.verdicts import warn
 from ..._numerics import linalg
 from ..._runtime import checks
+from ..._runtime.alerts import warn
 from ..._runtime.transforms import compiled
 from . import rigid
 from .molecule import Molecule, Well, analyse, known, require_well
