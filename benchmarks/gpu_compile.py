@@ -23,9 +23,12 @@ STEPS, PRECISIONS = len(TS) - 1, ("float64", "float32")
 SAVES = {"every step": TS, "last time": TS[[0, -1]]}
 
 
-def single(method, system=WELL, start=lambda packet: packet):
+def single(method, levels=1):
+    system = WELL if levels == 1 else swp.System(swp.potentials.Tully1(), levels=2)
+
     def run(q, ts):
-        packet = start(swp.WavePacket(q, -1, 0.025, 3))
+        packet = swp.WavePacket(q, -1, 0.025, 3)
+        packet = packet if levels == 1 else swp.OnLevel(packet, 0)
         return swp.solve(system, packet, ts, dt=0.01, method=method, throw=False)
 
     return run, (1,)
@@ -52,6 +55,9 @@ PROGRAMS = {
     "gradient-sweep-1": (lambda: gradient(*swept(1)), 15.5, 0.1),
     "classical": (lambda: single(swp.Classical()), 2.5, 0.1),
     "heller": (lambda: single(swp.Heller()), 6, 0.1),
+    "herman-kluk": (lambda: single(swp.HermanKluk()), 100, 0.1),
+    "ehrenfest": (lambda: single(swp.Ehrenfest(), levels=2), 100, 0.1),
+    "hopping": (lambda: single(swp.SurfaceHopping(), levels=2), 100, 0.1),
     "adaptive": (lambda: single(swp.Adaptive()), 150, 6),
 }
 
@@ -80,16 +86,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(PROGRAMS)}; by default all")
     parser.add_argument(
-        "--quick",
-        action="store_true",
-        help="two of each program's eight cases, which between them have both kinds of saves, "
+        "--case",
+        type=int,
+        choices=(0, 1),
+        help="one of each program's eight cases: these two have between them both kinds of saves, "
         "both cards and both precisions",
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(PROGRAMS):
         parser.error(f"unknown: {', '.join(unknown)}")
     choices = SAVES, CARDS, PRECISIONS
-    cases = list(zip(*choices, strict=True) if arguments.quick else itertools.product(*choices))
+    cases = list(itertools.product(*choices))
+    cases = cases if arguments.case is None else [[list(x)[arguments.case] for x in choices]]
     print("| Program | Saves | Card | Precision", end=" ")
     print("| Launches | Waits | MB written | MB in all | Compile (s) |")
     print("|---|---|---|---|--:|--:|--:|--:|--:|")

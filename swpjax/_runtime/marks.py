@@ -16,7 +16,7 @@ def swpjax_mark(flag: Bool[Array, "..."]) -> Bool[Array, "..."]:
 
 
 def _is_mark(equation: JaxprEqn) -> bool:
-    return equation.params.get("name") == swpjax_mark.__name__
+    return equation.params.get("name") == "swpjax_mark"
 
 
 def has_marks(program: Jaxpr) -> bool:

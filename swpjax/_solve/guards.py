@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._methods.base import SEAM, SUPPLIED, UNRESOLVED, Run
 from .._methods.quantum.grid_means import ABSORBED
 from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
 from .._model.states.on_level import POPULATIONS
-from .._model.states.packet import WavePacket
 from .._model.states.state import State
 from .._model.systems.system import System
 from .._numerics import composition, levels
@@ -146,7 +145,7 @@ def _passed_on_levels(
 
 
 def _judge_expansion(
-    lookout: Lookout, system: System, start: WavePacket, times: Schedule, run: Run
+    lookout: Lookout, system: System, start: PyTree, times: Schedule, run: Run
 ) -> tuple[Code, Bool[Array, ""]]:
     """The doubts about a packet at its worst and its last step, and whether that is unstable."""
     _, q, covariance = lax.stop_gradient(run.strains)  # pyright: ignore[reportGeneralTypeIssues]

@@ -63,7 +63,7 @@ def variables(solution: Any, swept: Collection[str]) -> dict[str, Variable]:
     if solution.doubt is not None:
         found[doubt_name(solution.observables, swept)] = Variable((), solution.doubt, _DOUBT)
     errors = flattened(solution.standard_error or {})
-    known = dict.fromkeys(("position", "momentum"), ("dof",))
+    known: dict[str, tuple[str, ...]] = {"position": ("dof",), "momentum": ("dof",)}
     for basis in solution.populations or ():
         known[population_name(basis)] = (level_axis(solution.observables, swept),)
     for name, values in solution._means().items():

@@ -15,11 +15,12 @@ from .._methods.verdicts import Doubt
 from .._model.states.on_level import OnLevel
 from .._model.states.overlap import excited_modes, of_packets, overlap
 from .._model.states.packet import WavePacket
-from .._model.states.state import WaveFunction
+from .._model.states.state import State, WaveFunction
 from .._model.states.thermal import ThermalState
 from .._model.states.traces import thermal_correlation
 from .._model.systems.system import System
 from .._runtime import checks
+from .._runtime.checks import Numbers
 from .._solve.problem import Problem, pose
 from .._solve.solution import Solution
 from .._solve.solve import solve_problem
@@ -88,8 +89,8 @@ def signal_of(problem: Problem, solution: Solution) -> Signal:
 
 def autocorrelation(
     system: System,
-    packet: Any,
-    ts: Any,
+    packet: State,
+    ts: Numbers,
     *,
     dt: float | None = None,
     method: Method | None = None,
@@ -105,15 +106,15 @@ def autocorrelation(
 
 def spectrum(
     system: System,
-    packet: Any,
-    ts: Any,
+    packet: State,
+    ts: Numbers,
     *,
     dt: float | None = None,
     method: Method | None = None,
-    energies: Any = None,
-    broadening: Any = None,
+    energies: Numbers | None = None,
+    broadening: Numbers | None = None,
     lineshape: str = "gaussian",
-    origin: Any = 0.0,
+    origin: Numbers = 0.0,
     throw: bool = True,
     progress: bool | None = None,
 ) -> Spectrum:

@@ -67,9 +67,9 @@ def sweep(
     )
     at_once = problem.plan.transformed or (batch.chunks == 1 and not progress)
     fields = batch.run(0, shape) if at_once else _gather(batch, progress)
-    ts, values = jax.device_put((problem.schedule.ts, tuple(batch.members.over.values())))
+    times, values = jax.device_put((problem.schedule.ts, tuple(batch.members.over.values())))
     name = type(problem.method).__name__
-    solution = Solution(ts=ts, method=name, _names=tuple(over), _values=values, **fields)
+    solution = Solution(ts=times, method=name, _names=tuple(over), _values=values, **fields)
     warn_of_doubts(solution)
     warn_of_phase(problem, solution)
     return solution

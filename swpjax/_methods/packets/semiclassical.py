@@ -56,16 +56,18 @@ class Semiclassical(ThawedSplitting):
         if self.frame == "transported":
             return super().init(system, start)
         checks.instance("packet", start, WavePacket, "a WavePacket for the fixed frame")
+        assert isinstance(start, WavePacket)
         least, G = start.n.min(), fixed_frame.G_from_B(start.B, start.n)
         B = (2 * least + 1).astype(float) * linalg.inverse(G)
         stand_in = fixed_frame.with_parameters(start, start.A, B, fixed_frame.phase(start))
         stand_in = stand_in._with(n=jnp.full_like(start.n, least))
         return self._begin(system, stand_in, start)
 
-    def export(self, system: System, state: Thawed) -> WavePacket:
+    def export(self, system: System, state: Thawed) -> Shaped:
         packet = super().export(system, state)
         if self.frame == "transported":
             return packet
+        assert isinstance(packet, WavePacket)
         G = 2 / packet.hbar * covariance(state.path.Q, state.variances)
         phi = packet.S - state.variances[0] * packet.arg_det_Q
         return fixed_frame.with_parameters(packet, packet.A, fixed_frame.B_from_G(G, packet.n), phi)
@@ -78,6 +80,7 @@ class Semiclassical(ThawedSplitting):
     def status(self, system: System, state: Thawed) -> Int[Array, ""]:
         if self.frame == "transported":
             return super().status(system, state)
+        assert isinstance(state.start, WavePacket)
         return status_if(fixed_frame.is_rotated(state.start), Status.FRAME_ROTATED)
 
 

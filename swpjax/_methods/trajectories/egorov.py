@@ -64,8 +64,8 @@ class Egorov(Sampled, Newtonian):
             return stored(start.q, start.p, start.weights)
         return phase_space(start, self.density, self.seed, *self._replicates(start))
 
-    def _members(self, system: System, q: Array, p: Array) -> Particles:
-        return particles(system, q, p)
+    def _members(self, system: System, *samples: Array) -> Particles:
+        return particles(system, *samples)
 
     def _advance(self, system: System, members: Particles, dt: Float[Array, ""]) -> Particles:
         return Newtonian.step(self, system, members, dt)

@@ -80,7 +80,7 @@ class Sampled(Method):
     seed: eqx.AbstractVar[UInt32[Array, " 2"]]
 
     @abc.abstractmethod
-    def _source(self, start: State) -> Source:
+    def _source(self, start: PyTree) -> Source:
         """What draws the samples of `start`."""
 
     @abc.abstractmethod
@@ -144,7 +144,7 @@ class Sampled(Method):
         together = self._together(start)
         return strip, devices.Layout.of(count, count, layout.team) if together else layout
 
-    def _run(self, system: System, start: State, march: March, plan: Plan) -> Run:
+    def _run(self, system: System, start: PyTree, march: March, plan: Plan) -> Run:
         count, size = self._replicates(start)
         check_fits(f"{count * size} samples", self._footprint(system, start), "Use fewer.")
         (strip, layout), together = self._tiling(start, plan), self._together(start)
@@ -212,7 +212,7 @@ def stored(*arrays: Float[Array, "samples ..."]) -> Source:
     return source
 
 
-def key_data(seed: ArrayLike) -> UInt32[Array | np.ndarray, " 2"]:
+def key_data(seed: ArrayLike) -> UInt32[Array, " 2"]:
     """The bits of a seed, which is an integer or a JAX key."""
     if isinstance(seed, jax.Array):
         if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
@@ -220,8 +220,9 @@ def key_data(seed: ArrayLike) -> UInt32[Array | np.ndarray, " 2"]:
         elif checks.is_traced(seed) and seed.ndim == 0 and jnp.issubdtype(seed.dtype, jnp.integer):
             return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
     if isinstance(seed, jax.Array | np.ndarray) and seed.dtype == np.uint32 and seed.ndim == 1:
-        return seed[-2:]
-    return np.array(divmod(checks.integer("seed", seed, least=0) % 2**64, 2**32), np.uint32)
+        return seed[-2:]  # pyright: ignore[reportReturnType]
+    halves = divmod(checks.integer("seed", seed, least=0) % 2**64, 2**32)
+    return np.array(halves, np.uint32)  # pyright: ignore[reportReturnType]
 
 
 def _join(tiles: Ensemble, count: int, size: int) -> Ensemble:

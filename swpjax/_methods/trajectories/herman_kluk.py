@@ -194,7 +194,8 @@ class HermanKluk(Sampled, Splitting):
         else:
             frame = start.frame if isinstance(start, GaussianSum) else start
             notes = (saves[NORM], saves[SCATTER]) if NORM in saves else (None, None)
-            final = _wave_function(frame, run.final, *jax.tree.map(lambda x: x[-1], notes))
+            norm, scatter = jax.tree.map(lambda x: x[-1], notes)
+            final = _wave_function(frame, run.final, norm, scatter)
             states = run.states and jax.vmap(_wave_function, (None, 0, 0, 0))(
                 frame, run.states, *notes
             )

@@ -150,7 +150,7 @@ class SurfaceHopping(Mixed):
             active=active,
             force=force_on(old.U, active, with_slopes(system.potential_matrix, old.q)[1]),
             streams=random,
-            supplied=on(active, energies) - on(old.active, energies) + old.supplied,
+            supplied=on(active, energies) - on(old.active, energies) + old.supplied,  # pyright: ignore
         )
 
     def _decohere(self, system: System, members: Hoppers, h: Float[Array, ""]) -> Amplitudes:

@@ -46,6 +46,7 @@ def sums(system: System, tile: Tile, observables: Observables, points: int) -> d
     An observable of both x and p is left out.
     """
     y, peers = tile.members, tile.peers
+    assert peers is not None
     d, hbar = len(y.q), lax.stop_gradient(y.shape.packet.hbar)
     window, held = around(y, points, peers)
     real = jnp.repeat(peers.real, tile.weights.shape[1])

@@ -4,11 +4,11 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics import linalg
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from .basis import Basis
 from .frame import Frame
 from .state import WaveFunction, check_single
@@ -40,7 +40,7 @@ class Components(Frame, WaveFunction):
             object.__setattr__(part, field.name, getattr(self, field.name))
         return part._with(coefficients=self.coefficients[level])
 
-    def __call__(self, x: ArrayLike) -> Complex[Array, "levels ..."]:
+    def __call__(self, x: Numbers) -> Complex[Array, "levels ..."]:
         """ψ on each diabatic level, at points `x` of shape `(..., d)`."""
         return jnp.stack([self.component(k)(x) for k in range(self._levels)])
 

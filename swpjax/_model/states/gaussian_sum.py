@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._numerics import linalg
 from ..._numerics.phases import Split, total
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import compiled
 from .packet import WavePacket
 from .state import Ensemble, WaveFunction, check_single
@@ -59,7 +60,7 @@ class GaussianSum(WaveFunction):
     def dimension(self) -> int:
         return self.frame.dimension
 
-    def __call__(self, x: ArrayLike) -> Complex[Array, "..."]:
+    def __call__(self, x: Numbers) -> Complex[Array, "..."]:
         """ψ, phase included, at points `x` of shape `(..., d)`."""
         check_single("The state to evaluate", self)
         return _evaluate(self, checks.points("x", x, self.dimension))

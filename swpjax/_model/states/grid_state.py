@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._runtime import checks
+from ..._runtime.checks import Numbers
 from ..._runtime.transforms import precise
 from .frame import Framed
 from .state import WaveFunction, check_single
@@ -110,7 +110,7 @@ class GridState(WaveFunction):
         return mesh(axes(self.bounds, self.values.shape[-self.dimension :]))
 
     @precise
-    def __call__(self, x: ArrayLike) -> Complex[Array, "..."]:
+    def __call__(self, x: Numbers) -> Complex[Array, "..."]:
         """ψ at points `x` of shape `(..., d)`; zero outside the box. Any levels come first."""
         check_single("The state to evaluate", self)
         x = checks.points("x", x, self.dimension)

@@ -17,7 +17,7 @@ from ..._runtime.memory import check_fits
 from ..._runtime.transforms import compiled
 from .basis import cube
 from .components import Components
-from .frame import Framed
+from .frame import Frame, Framed
 from .gaussian_sum import GaussianSum, of_sums
 from .grid_state import GridState, cell_volume, nearest_image, on_seam
 from .on_level import OnLevel
@@ -56,7 +56,8 @@ def overlap(bra: WaveFunction, ket: WaveFunction) -> Complex[Array, ""]:
     if isinstance(ket, GaussianSum):
         return _with_sum(bra, ket, excited_modes(bra, bra) if isinstance(bra, WavePacket) else 0)
     if isinstance(bra, GridState) or isinstance(ket, GridState):
-        _warn_if_outside(*((bra, ket) if isinstance(bra, GridState) else (ket, bra)))
+        _warn_if_outside(bra, ket)
+        _warn_if_outside(ket, bra)
         return _on_grid(bra, ket)
     if isinstance(bra, WavePacket) and isinstance(ket, WavePacket):
         return of_packets(bra, ket, excited_modes(bra, ket))
@@ -106,7 +107,7 @@ def _as_superposition(state: Any) -> Superposition:
     return Superposition(state, cube(np.asarray(state.n) + 1))
 
 
-def _generating_function(bra: Framed, ket: Framed, rows: Any, columns: Any) -> tuple[Array, ...]:
+def _generating_function(bra: Frame, ket: Frame, rows: Any, columns: Any) -> tuple[Array, ...]:
     """y, M and g such that ⟨φₖ|φₗ⟩ = exp(g) H₍ₖ,ₗ₎(y, M), where k and l excite only these modes.
 
     Both bases have Gaussian generating functions, so their inner product is a Gaussian integral.
@@ -174,8 +175,10 @@ def _wraps(grid: GridState) -> Bool[Array, " d"]:
     return on_seam(density) > _ON_SEAM * density.sum()
 
 
-def _warn_if_outside(grid: GridState, other: WaveFunction) -> None:
-    if not isinstance(other, Framed) or checks.is_traced(other.q) or checks.is_traced(grid.values):
+def _warn_if_outside(grid: WaveFunction, other: WaveFunction) -> None:
+    if not (isinstance(grid, GridState) and isinstance(other, Framed)):
+        return
+    if checks.is_traced(other.q) or checks.is_traced(grid.values):
         return
     low, high = np.transpose(grid.bounds)
     if np.any(((other.q < low) | (other.q > high)) & ~_wraps(grid)):

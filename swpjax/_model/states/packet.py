@@ -15,10 +15,28 @@ from .frame import Framed, Shaped, hagedorn_matrices
 
 
 def check_index(n: Numbers, d: int) -> Any:
-    n = checks.indices("n", n)
-    if n.shape not in ((), (d,)):
-        raise ValueError(f"n must be one index or have shape ({d},), but it has shape {n.shape}.")
-    return n + np.zeros(d, np.int32)
+    index = checks.indices("n", n)
+    if index.shape not in ((), (d,)):
+        raise ValueError(
+            f"n must be one index or have shape ({d},), but it has shape {index.shape}."
+        )
+    return index + np.zeros(d, np.int32)
+
+
+def _admissible(Q: Any, P: Any, d: int) -> tuple[Array, Array]:
+    tolerance = checks.rounding(Q, P)
+    Q, P = checks.matrix("Q", Q, d, complex), checks.matrix("P", P, d, complex)
+    if not (checks.is_traced(Q) or checks.is_traced(P)):
+        defect = max(
+            np.abs(Q.T @ P - P.T @ Q).max(),
+            np.abs(Q.conj().T @ P - P.conj().T @ Q - 2j * np.eye(d)).max(),
+        )
+        if defect > tolerance * (np.abs(Q).T @ np.abs(P)).max():
+            raise ValueError(
+                "Q and P are not admissible: they must satisfy QᵀP − PᵀQ = 0 and "
+                f"Q*P − P*Q = 2iI, but are off by {defect:.3g}. Q = I, P = iI is one choice."
+            )
+    return jnp.asarray(Q), jnp.asarray(P)
 
 
 class WavePacket(Shaped, Framed):
@@ -88,19 +106,7 @@ class WavePacket(Shaped, Framed):
         `Q` and `P` must satisfy QᵀP = PᵀQ and Q\\*P − P\\*Q = 2iI.
         """
         packet = cls(q, p, hbar, n, phi=checks.scalar("S", S))
-        d, tolerance = packet.dimension, checks.rounding(Q, P)
-        Q, P = checks.matrix("Q", Q, d, complex), checks.matrix("P", P, d, complex)
-        if not (checks.is_traced(Q) or checks.is_traced(P)):
-            defect = max(
-                np.abs(Q.T @ P - P.T @ Q).max(),
-                np.abs(Q.conj().T @ P - P.conj().T @ Q - 2j * np.eye(d)).max(),
-            )
-            if defect > tolerance * (np.abs(Q).T @ np.abs(P)).max():
-                raise ValueError(
-                    "Q and P are not admissible: they must satisfy QᵀP − PᵀQ = 0 and "
-                    f"Q*P − P*Q = 2iI, but are off by {defect:.3g}. Q = I, P = iI is one choice."
-                )
-        Q, P = jnp.asarray(Q), jnp.asarray(P)
+        Q, P = _admissible(Q, P, packet.dimension)
         return packet._with(Q=Q, P=P, arg_det_Q=linalg.log_det(Q, jnp.zeros(())).imag)
 
     def __call__(self, x: Numbers) -> Complex[Array, "..."]:

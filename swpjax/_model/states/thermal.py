@@ -28,9 +28,9 @@ class ThermalState(Shaped):
     ) -> None:
         for field in dataclasses.fields(Frame):
             setattr(self, field.name, getattr(frame, field.name))
-        temperature = checks.scalar("temperature", temperature)
-        checks.require("temperature", temperature >= 0, temperature, "be kT, an energy ≥ 0")
-        self.frequencies, self.temperature = frequencies, jnp.asarray(temperature)
+        kT = checks.scalar("temperature", temperature)
+        checks.require("temperature", kT >= 0, kT, "be kT, an energy ≥ 0")
+        self.frequencies, self.temperature = frequencies, jnp.asarray(kT)
 
     def _boltzmann(self) -> Float[Array, " d"]:
         """ħω/kT, which stays finite at T = 0, so that derivatives do too."""

@@ -193,7 +193,7 @@ class BoundSystem(System):
     """A system that was checked against a dimension, with its mass inverted once for a run."""
 
     inverse_mass: Float[Array, "..."]
-    in_range: Bool[Array, ""]  # whether the indices that its functions hold are
+    in_range: Bool[Array, ""] | bool  # whether the indices that its functions hold are in range
 
     def __init__(self, system: System, d: int) -> None:
         if system.mass.shape not in ((), (d,), (d, d)):
@@ -201,10 +201,11 @@ class BoundSystem(System):
                 f"mass must be a number or have shape ({d},) or ({d}, {d}) to match the packet, "
                 f"but it has shape {system.mass.shape}."
             )
-        self.in_range = check_indexing("potential", system._static_energy, d)
+        in_range = check_indexing("potential", system._static_energy, d)
         if system.drive is not None:
             at_zero = lambda x: system._drive_energy(x, jnp.zeros(()))
-            self.in_range &= check_indexing("drive", at_zero, d)
+            in_range &= check_indexing("drive", at_zero, d)
+        self.in_range = in_range
         self.potential, self.mass = system.potential, system.mass
         self.drive, self.time, self.levels = system.drive, system.time, system.levels
         self.inverse_mass = system._inverse_mass()
