@@ -11,6 +11,8 @@ import sys
 import time
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+# diffrax checks its arguments by a host callback, which cannot be compiled without a device.
+os.environ["EQX_ON_ERROR"] = "nan"
 
 import jax
 import numpy as np
@@ -55,10 +57,10 @@ PROGRAMS = {
     "gradient-sweep-1": (lambda: gradient(*swept(1)), 15.5, 0.1),
     "classical": (lambda: single(swp.Classical()), 2.5, 0.1),
     "heller": (lambda: single(swp.Heller()), 6, 0.1),
-    "herman-kluk": (lambda: single(swp.HermanKluk()), 100, 0.1),
-    "ehrenfest": (lambda: single(swp.Ehrenfest(), levels=2), 100, 0.1),
-    "hopping": (lambda: single(swp.SurfaceHopping(), levels=2), 100, 0.1),
-    "adaptive": (lambda: single(swp.Adaptive()), 150, 6),
+    "herman-kluk": (lambda: single(swp.HermanKluk()), 420, 0.1),
+    "ehrenfest": (lambda: single(swp.Ehrenfest(), levels=2), 22, 0.1),
+    "hopping": (lambda: single(swp.SurfaceHopping(), levels=2), 50, 0.1),
+    "adaptive": (lambda: single(swp.Adaptive()), 110, 5),
 }
 
 

@@ -39,6 +39,7 @@ def column(name):
     return np.array([case[name] for case in CASES])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name", "order"),
     [
@@ -58,12 +59,14 @@ def test_unequal_indices_on_the_grid():
     close(ends(swp.Grid([(-1.5, 1.5)] * 2, 256, order=4), 0.1), column("quantum"), 1e-6)
 
 
+@pytest.mark.slow
 def test_egorov_is_second_order_in_hbar():
     errors = np.abs(ends(swp.Egorov(order=4), 0.1) - column("quantum")).max(1)
     assert errors[0] < 1e-3
     close(slope(HBARS, errors), 2, 0.15)
 
 
+@pytest.mark.slow
 def test_the_frames_agree_for_equal_indices():
     packet, system = swp.WavePacket(PLANE.q, PLANE.p, 0.05, 2, A=A, B=B), swp.System(coupled, MASS)
     fixed, moving = (
@@ -84,6 +87,7 @@ def test_splitting_and_diffrax_give_the_same_fixed_frame_wave_function():
     close(split.energy, adaptive.energy[0], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_fixed_frame_refuses_a_packet_that_it_cannot_hold():
     packet = random_packet(np.random.default_rng(0), 2, (1, 0))
     with pytest.raises(swp.SolveError, match="frame mixes"):
@@ -129,6 +133,7 @@ def test_psi_changes_sign_in_one_period(method, width):
     close(final(x) / width**0.25, -packet(x) / width**0.25, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_phase_in_a_hundred_dimensions(sign):
     """arg det Q moves by 10 rad in each step."""

@@ -28,6 +28,7 @@ def test_scrambling_keeps_a_net():
     assert qmc.discrepancy(u.T) < 1.3 * qmc.discrepancy(qmc.Sobol(5, rng=0).random(256))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("density", ["spectrogram", "wigner"])
 @pytest.mark.parametrize("n", [(0,), (1,), (40,), (2, 0), (1, 0, 1)])
 def test_the_density_has_the_packets_moments(density, n):
@@ -43,6 +44,7 @@ def test_the_density_has_the_packets_moments(density, n):
     close(result.final.weights.sum(), 1, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("density", "samples"), [("spectrogram", 1000), ("wigner", 10_000)])
 def test_the_standard_error_is_honest(density, samples):
     truth = next(
@@ -107,6 +109,7 @@ def test_memory_does_not_grow_as_samples_times_steps():
     assert program.memory_analysis().temp_size_in_bytes < 0.01 * 100_000 * 3000 * 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [[0, 0.1, 0.2, 0.3], [0.3, 0.22, 0.2, 0.1]])
 def test_saving_after_every_step_against_verlet_in_numpy(ts):
     K, mass = np.array([[1.0, 0.4], [0.4, 2.0]]), np.array([1.0, 3.0])

@@ -82,6 +82,7 @@ def test_convergence_in_two_dimensions():
     close(end(run), end(exact), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("potential", "mass", "basis"),
     [(well, 2, cube(6)), (coupled, [1, 4], cube((3, 3))), (coupled, [1, 4], cube((1, 4)))],
@@ -126,6 +127,7 @@ def test_the_edge_of_the_basis():
     assert swp.solve(harmonic, PACKET, [0, 1], dt=0.01, method=swp.Hagedorn(cube(4))).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "nodes"), [("tensor", 4), ("sparse", 4)])
 def test_weight_in_functions_that_the_rule_cannot_integrate_fails_the_run(kind, nodes):
     system, basis = swp.System(swp.potentials.Morse(14.0, 0.19)), simplex(2, 9)

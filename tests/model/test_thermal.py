@@ -38,6 +38,7 @@ def test_equilibrium_stays_and_has_plancks_energy(method):
     close([run.energy, 2 * run.observables["V"]], planck, 1e-7 + noise)
 
 
+@pytest.mark.slow
 def test_the_correlation_is_the_sum_over_levels():
     kT, options = 0.12, {"dt": 0.1, "method": swp.Semiclassical(4)}
     omega = np.sort(np.sqrt(np.linalg.eigvals(np.linalg.solve(MASS, K))))

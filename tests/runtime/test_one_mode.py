@@ -60,6 +60,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["custom_vjp", "while_loop", slow("loop in a rule"), slow("both")])
 def test_the_default_method(kind):
     close(means(ROOTS[kind], None), means(jnp.sqrt, None), 1e-11)

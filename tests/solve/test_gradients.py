@@ -60,6 +60,7 @@ def test_forward_reverse_and_batched(name):
     close(jax.jit(jax.grad(lambda z: jax.vmap(function)(z).sum()))(batch), expected, 1e-6)
 
 
+@pytest.mark.slow
 @each_method("fixed", "heller", "egorov", "grid", "adaptive", "hagedorn")
 def test_at_a_repeated_eigenvalue(name):
     both = jax.jit(jax.value_and_grad(outcome(name, 2)))
@@ -75,6 +76,7 @@ def test_the_hessian_at_a_repeated_eigenvalue():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [[0, 1], np.linspace(0, 1, 101)], ids=["two saves", "every step"])
 def test_without_jit_and_through_a_closure(ts):
     def position(k):

@@ -126,6 +126,7 @@ def test_a_solution_prints_briefly():
     assert str(PACKET) == "WavePacket(q=0.25, p=-1, hbar=0.025, n=3, width=0.295804)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [swp.Semiclassical(), swp.Classical(), swp.Egorov(100)])
 def test_a_blow_up(method):
     system, packet = swp.System(lambda x: -(x[0] ** 6)), swp.WavePacket(1, 1, 0.01)

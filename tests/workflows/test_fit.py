@@ -35,6 +35,7 @@ def test_the_well_from_exact_quantum_data():
     close(values(classical), [2.07, 1.65, -0.99], 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [0.003, None])
 def test_standard_errors_cover_the_truth(errors):
     rng, clean, scores = np.random.default_rng(0), means(WELL, PACKET), []
@@ -136,6 +137,7 @@ def test_a_parameter_stays_positive():
     close(result.system.potential.coefficients[3], 1, 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [None, optax.lbfgs(), optax.adam(0.05)], ids=["bfgs", "lbfgs", "adam"]
 )

@@ -31,6 +31,7 @@ def levels(system, size, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
