@@ -139,7 +139,8 @@ def spectrum(
         origin: E₀, the energy that the axis counts from. For an absorption spectrum, that of the
             initial level.
     """
-    times, view = checked_view(system, packet, ts, View(energies, broadening, lineshape, origin))
+    wanted = View(energies, broadening, lineshape, origin)  # pyright: ignore[reportArgumentType]
+    times, view = checked_view(system, packet, ts, wanted)
     run = runner(system, packet, method, progress)
     return lines(run, run(times, dt, throw=throw), view, system, packet, method, throw)
 

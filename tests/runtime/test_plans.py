@@ -1,7 +1,5 @@
 """However a run is executed, it gives the same numbers."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import pytest
 from helpers import MASS, close, python
 
 import swpjax as swp
+from swpjax._runtime.staging import equations
 
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 UNEVEN, EVERY_STEP = np.array([0, 0.25, 0.3, 2.2]), np.linspace(0, 2.2, 12)
@@ -56,13 +55,16 @@ def test_the_accelerators_plan_gives_the_cpus_numbers(method, ts, d):
 
 
 def test_a_program_for_an_accelerator_has_no_branch_and_no_checkpoint():
-    program = jax.jit(outcome(swp.Heller(), UNEVEN, 1))
-    text = lambda: program.trace(2.0).lower().as_text()
-    for_cpu = text()
+    program = jax.jit(outcome(swp.Heller(), UNEVEN, 2))
+
+    def operations():
+        # A choice by platform is made before the program is compiled.
+        found = equations(program.trace(2.0).jaxpr.jaxpr)
+        return {x.primitive.name for x in found if not x.params.get("branches_platforms")}
+
+    assert {"cond", "while"} <= operations()
     with swp.tuned_for("gpu"):
-        assert "stablehlo.case" not in text()
-        assert text() != for_cpu
-        assert not re.search("remat|checkpoint", str(program.trace(2.0).jaxpr))
+        assert not {"cond", "checkpoint", "remat", "remat2"} & operations()
     with pytest.raises(ValueError, match="Did you mean 'gpu'"), swp.tuned_for("GPU"):
         pass
 

@@ -209,7 +209,7 @@ def _wave_function(
 ) -> GaussianSum:
     if scatter is None:  # that of independent samples, which Sobol points do not exceed
         scatter = jnp.sqrt(abs2(lax.stop_gradient(terms.coefficients)).sum())
-    return GaussianSum(terms, frame, norm, scatter)
+    return GaussianSum(terms, frame, norm, scatter)  # pyright: ignore[reportCallIssue]
 
 
 def _is_noise(run: Run) -> Bool[Array, ""]:
