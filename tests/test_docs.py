@@ -63,6 +63,7 @@ def test_an_example(script, tmp_path):
     assert pixels.std() > 0.02 * pixels.max()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("part", range(3))
 def test_the_benchmarks_agree_with_their_baselines(part, tmp_path):

@@ -78,6 +78,7 @@ def test_the_frames_agree_for_equal_indices():
     close(fixed.final.B, moving.final.B, 1e-10)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_splitting_and_diffrax_give_the_same_fixed_frame_wave_function():
     system, x = swp.System(coupled, MASS), mesh(2, 1.5, 12)[0]
@@ -104,6 +105,7 @@ def test_a_harmonic_well_is_solved_exactly_with_its_phase(mass):
     close(packet.energy, exact.energy, 1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "method",
     [

@@ -65,6 +65,7 @@ def test_convergence_in_one_dimension():
         close(slope(steps, [error(64, order, 1 / n) for n in steps]), -order, 0.2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_convergence_in_two_dimensions():
     system = swp.System(coupled, [[1.0, 0.2], [0.2, 2.0]])

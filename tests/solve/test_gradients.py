@@ -26,6 +26,8 @@ METHODS = {
 
 def each_method(*slow):
     marks = {name: [pytest.mark.slow] * (name in slow) for name in METHODS}
+    for name in {"fixed", "adaptive", "hagedorn"} & set(slow):
+        marks[name].append(pytest.mark.exhaustive)
     return pytest.mark.parametrize("name", [pytest.param(x, marks=marks[x]) for x in METHODS])
 
 
