@@ -17,7 +17,8 @@ from .._runtime.plan import Plan
 from .verdicts import Code, Status
 
 Observables = Mapping[str, Callable[[Array, Array], Array]]
-
+# What every method measures.
+STANDARD = "position", "momentum", "energy"
 
 # The name under which `measure` may say, by a positive number, that the state is across a seam.
 SEAM = "_seam"
@@ -110,7 +111,7 @@ class Method(eqx.Module):
         return None
 
     def _energies(self, system: System, state: PyTree) -> Float[Array, "*samples"] | None:
-        """The energy of each classical trajectory, if the state is made of them."""
+        """The energy of each classical trajectory, if the state is made of them or rides on one."""
         return None
 
     def _mean_of(

@@ -50,7 +50,7 @@ def status_if(failed: ArrayLike, status: Status, otherwise: ArrayLike = Status.O
     return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
-def doubt_if(holds: ArrayLike, doubt: Doubt) -> Code:
+def doubt_if(holds: ArrayLike, doubt: int) -> Code:
     """`doubt` or zero. Combine several with `|`."""
     return jnp.where(holds, jnp.int32(doubt), jnp.int32(0))
 

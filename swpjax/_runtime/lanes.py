@@ -35,7 +35,9 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _REDUCTIONS = {
     "reduce_sum": operator.add,
     "reduce_max": jnp.maximum,
+    "reduce_min": jnp.minimum,
     "reduce_and": operator.and_,
+    "reduce_or": operator.or_,
 }
 
 

@@ -11,11 +11,12 @@ from .._runtime.pacing import Monitor, Pace
 from .._runtime.plan import is_long, unit_of_bursts
 from .._runtime.progress import progress_bar
 from .._runtime.transforms import compiled
-from .problem import Problem, run, settled_doubt
+from .energy import Evidence
+from .guards import UNSETTLED
+from .problem import Problem, all_evidence, run, run_unsettled, settle
 from .solution import Solution
-from .strides import UNSETTLED
 
-run_quietly, _settle = compiled(run), compiled(settled_doubt)
+_run, _run_unsettled, _settle = map(compiled, (run, run_unsettled, settle))
 
 
 def execute(problem: Problem, progress: bool | None = None) -> Solution:
@@ -23,19 +24,20 @@ def execute(problem: Problem, progress: bool | None = None) -> Solution:
     if progress is not None:
         checks.choice("progress", progress, (True, False, None))
     if problem.plan.transformed:
-        return run_quietly(problem)
-    # The search for a missed barrier is slow to compile and seldom needed, so it stands apart.
-    solution = _run_plainly(problem, progress)
-    if int(np.asarray(solution.doubt)) & UNSETTLED:
-        return dataclasses.replace(solution, doubt=_settle(problem, solution))
-    return solution
+        return _run(problem)
+    # The guards' closer look is slow to compile and seldom needed, so it is a program of its own.
+    solution, seen = _run_plainly(problem, progress)
+    if not int(np.asarray(solution.doubt)) & UNSETTLED:
+        return solution
+    seen = all_evidence(solution._members(), seen)
+    return dataclasses.replace(solution, **_settle(problem, seen))
 
 
-def _run_plainly(problem: Problem, progress: bool | None) -> Solution:
+def _run_plainly(problem: Problem, progress: bool | None) -> tuple[Solution, Evidence]:
     steps, label = problem.schedule.steps, type(problem.method).__name__
     total = int(steps.sum())
     work = lambda cost: cost.total(total / len(steps))
-    outcome = run_quietly.unless(lambda cost: total > 1 and is_long(work(cost)), problem, False)
+    outcome = _run_unsettled.unless(lambda cost: total > 1 and is_long(work(cost)), problem)
     if not isinstance(outcome, Cost):
         if progress:
             with progress_bar(1, label, None, show=True) as bar:
@@ -48,4 +50,4 @@ def _run_plainly(problem: Problem, progress: bool | None) -> Solution:
     units = layout.devices * layout.tiles * (total if unit == "steps" else 1)
     with Monitor(label, units, layout.devices, progress).watching() as ticket:
         plan = dataclasses.replace(problem.plan, pace=Pace(ticket, unit))
-        return jax.block_until_ready(run_quietly(problem._replace(plan=plan), False))
+        return jax.block_until_ready(_run_unsettled(problem._replace(plan=plan)))

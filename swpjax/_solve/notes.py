@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._methods.base import Method, Observables, Strain
 from .._methods.splitting import Splitting
 from .._methods.verdicts import Code, Doubt, doubt_if
-from .._model.states.frame import Frame
+from .._model.states.frame import Frame, Shaped
 from .._model.states.grid_state import GridState
 from .._model.states.on_level import packet_of
 from .._model.states.state import State
@@ -29,6 +29,7 @@ from .work import Bending, Work, add_work, jump_at, no_work
 
 KINETIC, OUTSIDE, MISFIT, VARIATION = "_kinetic", "_outside", "_misfit", "_variation"
 WORK, PEAK_WORK, ALLOWANCE, JUMP = "_work", "_peak_work", "_allowance", "_jump"
+CLASSICAL = "_classical"  # the energy of the centre, if it is that which a method conserves
 
 
 class Notes(NamedTuple):
@@ -50,40 +51,42 @@ class Lookout(NamedTuple):
     costly: bool = True  # whether it calls an outside program, which the guards then leave alone
     tabulated: bool = False  # whether it reads a table, which the state may leave
     probes: Float[Array, "points d"] | None = None  # where to look at a drive
+    # Whether the method is one of the library's that move a centre in steps of set length, and
+    # whether V can be searched along that path for a barrier that the steps have missed.
+    follows_a_path: bool = False
+    sees_barriers: bool = False
 
     @classmethod
     def of(cls, method: Method, system: System, start: Any) -> "Lookout":
         if not isinstance(start, State):
             return cls(method)
-        program = stage(system._static_energy, jnp.zeros(start.dimension)).jaxpr
-        smooth = getattr(system.potential, "_smooth", False)
-        kinked = not smooth and roughness.may_have_kinks(program)
+        x = jnp.zeros(start.dimension)
+        program = stage(system._static_energy, x).jaxpr
+        kinked, costly = _may_have_kinks(system.potential, program), _has_callback(program)
         # A user's own step may well add or remove energy, as a thermostat does.
         own = type(method).step.__module__.startswith("swpjax.")
         conserved, points = method._conserves if own else None, None
         tabulated = has_marks(program)
-        if system.drive is not None:
-            zeros = jnp.zeros(start.dimension), jnp.zeros(())
-            tabulated |= has_marks(stage(system._drive_energy, *zeros).jaxpr)
-            kinked |= _drive_may_have_kinks(system, start.dimension)
+        if (drive := system.drive) is not None:
+            program = stage(system._drive_energy, x, jnp.zeros(())).jaxpr
+            tabulated |= has_marks(program)
+            if isinstance(drive, Dipole):  # the kinks of its field are in t, and do not count
+                drive, program = drive.dipole, stage(drive._moment, x).jaxpr
+            kinked |= _may_have_kinks(drive, program)
             # An adaptive method's steps are its own affair, and too few are seen to sum the work.
             conserved, points = (None, None) if method.adaptive else (conserved, probes(start))
-        return cls(method, conserved, kinked, _has_callback(program), tabulated, points)
-
-    @property
-    def follows_a_path(self) -> bool:
-        """Whether the method is one of the library's that move a centre in steps of set length."""
-        return bool(self.conserved) and not (self.method.adaptive or self.method._on_mesh)
-
-    def sees_barriers(self, system: System) -> bool:
-        """Whether V can be searched along that path for a barrier that the steps have missed."""
-        splits = self.follows_a_path and isinstance(self.method, Splitting)
-        return splits and not self.costly and system.drive is None and system.levels == 1
+        on_path = bool(conserved) and isinstance(start, Shaped)
+        on_path &= not (method.adaptive or method._on_mesh)
+        barriers = on_path and isinstance(method, Splitting)
+        barriers &= not costly and system.drive is None and system.levels == 1
+        return cls(method, conserved, kinked, costly, tabulated, points, on_path, barriers)
 
     def _look(self, system: System, state: PyTree) -> Notes:
         worst = None if self.costly else self.method._strain(system, state)
         if worst is not None and self.kinked:
-            found = roughness.compare(system.potential_energy, worst.q, worst.covariance)
+            found = roughness.compare(
+                system.potential_energy, worst.q, roughness.directions(worst.covariance)
+            )
             worst = worst._replace(size=found.misfit.max())
         outside = None
         if self.tabulated:
@@ -130,6 +133,8 @@ class Lookout(NamedTuple):
     ) -> dict[str, Array]:
         """What to save at time `t` beside the means. `system` is at the start."""
         saves = self._misfits(system.at(t), state, observables)
+        if self.conserved == "classical energy":
+            saves[CLASSICAL] = cast(Array, self.method._energies(system.at(t), state))
         if notes.work is not None:
             jump = jump_at(self.method, system, lax.stop_gradient(state), t)
             saves |= {WORK: notes.work.done, ALLOWANCE: notes.work.allowance + jump}
@@ -143,7 +148,8 @@ class Lookout(NamedTuple):
         entries = lambda z: jnp.concatenate(
             [f(*jnp.split(z, 2)).ravel() for f in observables.values()]
         )
-        found = roughness.compare(entries, jnp.append(packet.q, packet.p), packet._covariance())
+        u = roughness.directions(packet._covariance())
+        found = roughness.compare(entries, jnp.append(packet.q, packet.p), u)
         return {MISFIT: found.misfit.max(0), VARIATION: found.variation.max(0)}
 
     def at_end(self, system: System, state: PyTree, notes: Notes) -> dict[str, Array]:
@@ -171,13 +177,8 @@ def calls_out(system: System, d: int) -> bool:
     return _has_callback(stage(system._static_energy, jnp.zeros(d)).jaxpr)
 
 
-def _drive_may_have_kinks(system: System, d: int) -> bool:
-    """Whether it may have any in x. Those of a dipole's field, in t, do not count."""
-    if isinstance(drive := system.drive, Dipole):
-        drive, program = drive.dipole, stage(drive._moment, jnp.zeros(d))
-    else:
-        program = stage(system._drive_energy, jnp.zeros(d), jnp.zeros(()))
-    return not getattr(drive, "_smooth", False) and roughness.may_have_kinks(program.jaxpr)
+def _may_have_kinks(function: Any, program: Jaxpr) -> bool:
+    return not getattr(function, "_smooth", False) and roughness.may_have_kinks(program)
 
 
 def probes(start: State) -> Float[Array, "points d"]:
@@ -188,7 +189,7 @@ def probes(start: State) -> Float[Array, "points d"]:
         low, high = np.transpose(start.bounds)
         return ((low + high) / 2)[None] + generic * ((high - low) / 4)[None]
     if isinstance(start, Frame):
-        width = jnp.linalg.norm(start._covariance_factor()[: start.dimension], axis=1)
+        width = jnp.sqrt(start._spread(start.Q))
         return lax.stop_gradient(start.q[None] + generic * width[None])
     q = jnp.reshape(getattr(start, "q", generic), (-1, start.dimension))
     return lax.stop_gradient(q[:2] * (1 + generic[: len(q)] / 10))

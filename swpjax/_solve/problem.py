@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._methods.base import ABSORBED, ABSORBED_BY_LEVEL, Method, Observables, Run
+from .._methods.base import ABSORBED, ABSORBED_BY_LEVEL, STANDARD, Method, Observables, Run
 from .._methods.packets.semiclassical import Semiclassical
 from .._methods.verdicts import Code, Status, status_if
-from .._model.states.frame import Shaped
 from .._model.states.on_level import POPULATIONS, ByLevel
 from .._model.states.state import State, check_single
 from .._model.systems.system import BoundSystem, System, check_system
@@ -21,15 +20,16 @@ from .._runtime import checks
 from .._runtime.functions import call_traced, check_indexing
 from .._runtime.memory import check_fits, size_of
 from .._runtime.plan import Plan
+from .._runtime.transforms import tracing
 from . import coupling, guards
+from .energy import Evidence
 from .interpolation import Stencils, between_steps
 from .loop import Step, march
 from .notes import Lookout, Notes
 from .projections import check_states, projector
-from .schedule import Schedule, schedule
+from .schedule import Schedule, looks, schedule
 from .solution import Solution
 
-STANDARD = ("position", "momentum", "energy")
 _RESERVED = (*STANDARD, "status", "time", "dof")
 _DEFAULT_METHOD = Semiclassical()
 
@@ -117,25 +117,32 @@ def _by_basis(
     return {basis: saves[name] for basis, name in names.items() if name in saves} or None
 
 
-def run(problem: Problem, settle: bool = True) -> Solution:
-    """Solve `problem`. Failures are reported in the status.
+def run(problem: Problem) -> Solution:
+    """Solve `problem`. Failures are reported in the status."""
+    solution, seen = run_unsettled(problem)
+    return dataclasses.replace(solution, **settle(problem, all_evidence(solution._members(), seen)))
 
-    Unless told to `settle` the doubts, it leaves that to a caller who can see if there is need.
-    """
+
+def _watched(problem: Problem) -> tuple[System, Lookout]:
+    """The system at the start, and what the guards look for in it."""
+    system, start = problem.system, problem.start
+    # A user's method may go on from a state of its own kind, of which nothing is known.
+    system = BoundSystem(system, start.dimension) if isinstance(start, State) else system
+    system = system.at(problem.schedule.ts[0])
+    return system, Lookout.of(problem.method, system, start)
+
+
+def run_unsettled(problem: Problem) -> tuple[Solution, Evidence]:
+    """The solution with the guards' first verdict, and the evidence that it does not hold."""
     method, start, times = problem.method, problem.start, problem.schedule
-    system, valid = problem.system, jnp.array(True)
+    (system, lookout), valid = _watched(problem), jnp.array(True)
     functions = {name: f for name, f in problem.observables.items() if not isinstance(f, State)}
     observables = {name: _traced(name, f) for name, f in functions.items()}
-    # A user's method may go on from a state of its own kind, of which nothing is known.
-    if isinstance(start, State):
-        d = start.dimension
-        system = BoundSystem(system, d)
+    if isinstance(system, BoundSystem):
         valid = system.valid() & start._valid()
         for name, f in observables.items():
-            valid &= check_indexing(f"observables[{name!r}]", f, d, arguments=2)
+            valid &= check_indexing(f"observables[{name!r}]", f, start.dimension, arguments=2)
 
-    system = system.at(times.ts[0])
-    lookout = Lookout.of(method, system, start)
     loop = functools.partial(_run_from, problem, observables, lookout)
     result = method._run(system, start, loop, problem.plan)
     check_fits(
@@ -143,7 +150,7 @@ def run(problem: Problem, settle: bool = True) -> Solution:
         size_of((result.saves, result.states)),
         "Save fewer times, or keep less of each state with save_states=function.",
     )
-    status, doubt = guards.verdict(lookout, system, start, times, result)
+    status, doubt, seen = guards.verdict(lookout, system, start, times, result)
     status = status_if(~valid, Status.BAD_INPUT, status)
     means = result.means or result.saves
     if problem.stencils is not None:
@@ -161,22 +168,35 @@ def run(problem: Problem, settle: bool = True) -> Solution:
         populations=_by_basis(result.saves),
         final=result.final if problem.keep_final else None,
         states=result.states,
-        ok=status == Status.OK,
-        status=status,
-        doubt=jnp.where(status == Status.OK, doubt & ~int(problem.spared), 0),
+        **_verdict(problem, status, doubt),
         method=type(method).__name__,
         absorbed=result.saves.get(ABSORBED),
         absorbed_by_level=_by_basis(result.saves, ABSORBED_BY_LEVEL),
     )
     solution = problem.stencils.fill_in(solution) if problem.stencils else solution
-    if settle and isinstance(start, Shaped) and len(times.ts) > 1 and lookout.sees_barriers(system):
-        return dataclasses.replace(solution, doubt=settled_doubt(problem, solution))
-    return solution
+    # Each array that a program returns costs time, so none goes out twice.
+    returned = {name for name in STANDARD if getattr(solution, name) is result.saves[name]}
+    return solution, {name: x for name, x in seen.items() if name not in returned}
 
 
-def settled_doubt(problem: Problem, solution: Solution) -> Code:
-    doubt = guards.settled(problem.system, problem.start, problem.schedule.dt, solution)
-    return doubt & ~int(problem.spared)
+def all_evidence(fields: Mapping[str, Any], seen: Evidence, axis: int = 0) -> Evidence:
+    """What `settle` needs, from a solution's `fields`, with time on this `axis`, and the rest."""
+    found = {name: fields[name] for name in (*STANDARD, "status", "doubt")}
+    if not tracing():  # JAX would compile a program for each step of this
+        found, seen = jax.device_get((found, seen))
+    return found | {name: looks(found[name], axis) for name in STANDARD} | seen
+
+
+def settle(problem: Problem, seen: Evidence) -> dict[str, Array]:
+    """The fields of the solution that hold the verdict, after the guards' closer look."""
+    (system, lookout), codes = _watched(problem), (seen["status"], seen["doubt"])
+    codes = guards.settle(lookout, system, problem.start, problem.schedule, seen, codes)
+    return _verdict(problem, *codes)
+
+
+def _verdict(problem: Problem, status: Code, doubt: Code) -> dict[str, Array]:
+    ok = status == Status.OK
+    return {"ok": ok, "status": status, "doubt": jnp.where(ok, doubt & ~int(problem.spared), 0)}
 
 
 def _run_from(

@@ -5,7 +5,7 @@ is held against a five-point Gauss–Hermite rule, which needs no derivative.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
-from .._model.systems.expectation import curvature
+from .._model.systems.expectation import value_and_curvature
 from .._runtime import checks
 from .._runtime.staging import equations
 
@@ -30,38 +30,55 @@ _KINKS = {
 
 
 class Comparison(NamedTuple):
-    """For each direction, what the packet's width adds to f at its centre, found in two ways."""
+    """What a packet's width adds to f at its centre, found in two ways.
 
-    expanded: Float[Array, "directions ..."]
-    sampled: Float[Array, "directions ..."]
-    variation: Float[Array, "directions ..."]  # the root mean square change of f
-    rounding: Float[Array, "directions ..."]
+    The axes are those of the packets, then of the directions, then of f.
+    """
+
+    expanded: Float[Array, "..."]
+    sampled: Float[Array, "..."]
+    changes: Float[Array, "nodes ..."]  # of f, from the centre to each node
+    rounding: Float[Array, "..."]
 
     @property
-    def misfit(self) -> Float[Array, "directions ..."]:
+    def variation(self) -> Float[Array, "..."]:
+        """The root mean square change of f."""
+        return jnp.sqrt(_mean(self.changes**2))
+
+    @property
+    def misfit(self) -> Float[Array, "..."]:
         """How far the two disagree. It is infinite if f is not defined across the packet."""
         gap = jnp.abs(self.sampled - self.expanded) - self.rounding
         return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
 
-def directions(covariance: Float[Array, "m m"]) -> Float[Array, "m m"]:
+def _mean(x: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
+    return jnp.sum(checks.constant(_WEIGHTS.reshape(-1, *[1] * (x.ndim - 1))) * x, axis=0)
+
+
+def directions(covariance: Float[Array, "*packets m m"]) -> Float[Array, "*packets m m"]:
     """In row j, the mean displacement of a point whose coordinate j is one deviation off."""
-    return covariance / jnp.sqrt(jnp.diag(covariance))[:, None]
+    m = covariance.shape[-1]
+    diagonal = covariance.reshape(*covariance.shape[:-2], m * m)[..., :: m + 1]
+    return covariance / jnp.sqrt(diagonal)[..., None]
 
 
 def compare(
-    f: Callable[[Array], Array], centre: Float[Array, " m"], covariance: Float[Array, "m m"]
+    f: Callable[[Array], Array], centre: Float[Array, "*packets m"], u: Float[Array, "*packets m m"]
 ) -> Comparison:
-    value = f(centre)
-    rounding = ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    """The two means of `f` along the `directions` u."""
 
-    def along(u: Float[Array, " m"]) -> Comparison:
-        changes = jax.vmap(lambda node: f(centre + node * u) - value)(checks.constant(_NODES))
-        mean = lambda x: jnp.tensordot(checks.constant(_WEIGHTS), x, 1)
-        expanded = curvature(f, centre, u, u) / 2
-        return Comparison(expanded, mean(changes), jnp.sqrt(mean(changes**2)), rounding)
+    def in_rows(function: Callable[..., Any], *points: Array) -> Any:
+        """One `vmap` for all the leading axes, since each more would be slow to trace."""
+        found = jax.vmap(function)(*(x.reshape(-1, x.shape[-1]) for x in points))
+        return jax.tree.map(lambda y: y.reshape(*points[0].shape[:-1], *y.shape[1:]), found)
 
-    return jax.vmap(along)(directions(covariance))
+    centre = jnp.broadcast_to(centre[..., None, :], u.shape)
+    value, bend = in_rows(lambda z, u: value_and_curvature(f, z, u, u), centre, u)
+    nodes = checks.constant(_NODES.reshape(-1, *[1] * u.ndim))
+    changes = in_rows(f, centre[None] + nodes * u[None]) - value[None]
+    rounding = ROUNDING * float(jnp.finfo(value.dtype).eps) * jnp.abs(value)
+    return Comparison(bend / 2, _mean(changes), changes, rounding)
 
 
 def may_have_kinks(program: Jaxpr) -> bool:

@@ -1,7 +1,7 @@
 """Cutting the intervals between save times into steps."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,9 @@ from .._runtime import checks
 
 _MOST_STEPS = 2**31 - 1
 _MOST_REMEMBERED = 10_000  # save times
+_LOOKS = 6
+
+Series = TypeVar("Series", Array, np.ndarray)
 
 
 class Schedule(NamedTuple):
@@ -19,6 +22,20 @@ class Schedule(NamedTuple):
     ts: Float[Array, " saves"]
     dt: Float[Array, "*saves"]  # a single number if all steps are equal
     steps: Int[Array, " saves"]
+
+    @property
+    def longest(self) -> Float[Array, ""]:
+        """The length of the longest step."""
+        return jnp.abs(self.dt).max()
+
+
+def looks(x: Series, axis: int = 0) -> Series:
+    """A few of the saves, with the first and the last. The guards read no more."""
+    if (count := x.shape[axis]) <= _LOOKS + 1:
+        return x
+    # An odd stride is less likely to keep time with an oscillation.
+    chosen = np.r_[0 : count - 1 : count // _LOOKS | 1, count - 1]
+    return x[*[slice(None)] * axis, chosen]
 
 
 def schedule(ts: checks.Numbers, dt: checks.Numbers | None) -> Schedule:

@@ -21,7 +21,9 @@ from .._runtime.memory import check_fits, host_memory, size_of
 from .._runtime.plan import Chunking
 from .._runtime.progress import progress_bar
 from .._runtime.transforms import compiled
-from .._solve.problem import Problem, pose, run
+from .._solve.energy import Evidence
+from .._solve.guards import UNSETTLED
+from .._solve.problem import Problem, all_evidence, pose, run, run_unsettled, settle
 from .._solve.solution import Solution
 from .._solve.solve import warn_of_doubts, warn_of_phase
 from .members import Members, members
@@ -121,8 +123,19 @@ class Batch(NamedTuple):
     def run(self, chunk: int, shape: tuple[int, ...]) -> dict[str, Any]:
         """The fields of a chunk's members, in this shape. Spare places repeat the last member."""
         span = self.span(chunk)
-        values = self.members.take(np.minimum(span.start + np.arange(self.places), span.stop - 1))
-        return _run_chunk(self.problem, self.members.parts, values, self.chunking, shape)
+        order = np.minimum(np.arange(self.places), span.stop - span.start - 1)
+        problem, values = self.problem, self.members.take(span.start + order)
+        for_all = lambda job, *more: _map(
+            job, problem, self.members.parts, (values, more), self.chunking, shape
+        )
+        if problem.plan.transformed:
+            return for_all(_fields)
+        fields, seen = for_all(_unsettled_fields)
+        if not np.any(np.asarray(fields["doubt"]) & UNSETTLED):
+            return fields
+        seen = all_evidence(fields, seen, len(shape))
+        in_rows = lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :])[order]
+        return fields | for_all(settle, jax.tree.map(in_rows, seen))
 
     def fetch(self, chunk: int) -> dict[str, Any]:
         """The fields of a chunk's members, in a row and on the host."""
@@ -136,26 +149,40 @@ def _member(problem: Problem, parts: tuple[Part, ...], values: list[Any]) -> Pro
     return problem._replace(system=system, start=start)
 
 
+def _fields(problem: Problem) -> dict[str, Any]:
+    return run(problem)._members()
+
+
+def _unsettled_fields(problem: Problem) -> tuple[dict[str, Any], Evidence]:
+    solution, seen = run_unsettled(problem)
+    return solution._members(), seen
+
+
 @compiled
 def _describe(problem: Problem, parts: tuple[Part, ...], values: list[Any]) -> Any:
     """One member's fields, and an array the size of its working state."""
     problem = _member(problem, parts, values)
-    fields = run(problem)._members()
+    fields, _ = _unsettled_fields(problem)
     return fields, jnp.zeros(problem.method._footprint(problem.system, problem.start), jnp.uint8)
 
 
 @compiled
-def _run_chunk(
+def _map(
+    job: Callable[..., PyTree],
     problem: Problem,
     parts: tuple[Part, ...],
-    values: list[Any],
+    members: tuple[list[Any], tuple[PyTree, ...]],
     chunking: Chunking,
     shape: tuple[int, ...],
-) -> dict[str, Any]:
+) -> PyTree:
+    """`job` for each of the `members`: its values, and any arguments after its problem."""
     _, layout, in_lanes = chunking
 
-    def run_device(problem: Problem, members: tuple[Any, list[Any]]) -> dict[str, Any]:
-        run_member = lambda member: run(_member(problem, parts, member[1]))._members()
+    def run_device(problem: Problem, members: PyTree) -> PyTree:
+        def run_member(member: PyTree) -> PyTree:
+            _, values, more = member
+            return job(_member(problem, parts, values), *more)
+
         if layout.width == 1:  # without `vmap`, under which a branch would run both sides
             return lax.map(run_member, members)
         return devices.map_tiles(
@@ -163,8 +190,8 @@ def _run_chunk(
         )
 
     # The numbering gives the members an axis even in a study that sweeps nothing.
-    members = jnp.arange(layout.devices * layout.share), values
-    fields = devices.spread(run_device, problem, members, layout.team)
+    numbered = jnp.arange(layout.devices * layout.share), *members
+    fields = devices.spread(run_device, problem, numbered, layout.team)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(*shape, *x.shape[1:]), fields)
 
 

@@ -46,3 +46,6 @@ class Heller(ThawedSplitting):
             V, DV = jax.value_and_grad(system.potential_energy)(q)
             local = Taylor(V, DV, checks.matrix("hessian", self.hessian, len(q)))
         return forces(system, Q, *local), local.mean(covariance(Q, state.variances))
+
+    def _energies(self, system: System, state: Thawed) -> Float[Array, ""]:
+        return system.kinetic_energy(state.path.p) + state.forces.S

@@ -24,11 +24,20 @@ def as_complex(X: Float[Array, "... m 2*d"]) -> Complex[Array, "... m d"]:
     return jax.lax.complex(*jnp.split(X, 2, axis=-1))
 
 
-@compiled
 def hagedorn_matrices(
-    A: Float[Array, "d d"], B: Float[Array, "d d"]
+    A: Float[Array | np.ndarray, "d d"], B: Float[Array | np.ndarray, "d d"]
 ) -> tuple[Complex[Array, "d d"], Complex[Array, "d d"]]:
     """Q = B^(−1/2) and P = (A + iB)Q."""
+    if not (isinstance(A, np.ndarray) and isinstance(B, np.ndarray)):
+        return _hagedorn_matrices(A, B)
+    # Known numbers are not worth a compilation.
+    values, vectors = np.linalg.eigh(B)
+    Q, root = ((vectors * values**power) @ vectors.T for power in (-0.5, 0.5))
+    return jax.device_put((Q.astype(complex), A @ Q + 1j * root))
+
+
+@compiled
+def _hagedorn_matrices(A: Array, B: Array) -> tuple[Array, Array]:
     root = linalg.sqrtm(B)
     Q = linalg.inverse(root)
     return Q.astype(complex), jax.lax.complex(A @ Q, root)
@@ -76,6 +85,11 @@ class Frame(State):
         variances = self.hbar[..., None] * (self._quanta() + 0.5)
         return jnp.concatenate([variances, variances], axis=-1)
 
+    def _spread(self, X: Complex[Array, "d d"]) -> Float[Array, " d"]:
+        """The variance of each coordinate if `X` is Q, or of each momentum if it is P."""
+        variances = self.hbar[..., None] * (self._quanta() + 0.5)
+        return jnp.sum((X.real**2 + X.imag**2) * variances[..., None, :], axis=-1)
+
     def _covariance_factor(self) -> Float[Array, "2*d 2*d"]:
         columns = side_by_side(jnp.concatenate([self.Q, self.P], axis=-2))
         return columns * jnp.sqrt(self._variances())[..., None, :]
@@ -117,7 +131,7 @@ class Shaped(Frame):
     @property
     def width(self) -> Float[Array, " d"]:
         """The standard deviation of each coordinate."""
-        return jnp.linalg.norm(self._covariance_factor()[..., : self.dimension, :], axis=-1)
+        return jnp.sqrt(self._spread(self.Q))
 
 
 class Framed(Frame, WaveFunction):

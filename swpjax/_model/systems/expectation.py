@@ -54,10 +54,14 @@ def second_order_mean(
 ) -> Float[Array, "..."]:
     """f + ½ tr(covariance · D²f) at (q, p)."""
     z = jnp.concatenate([q, p])
-    along = functools.partial(curvature, lambda z: f(*jnp.split(z, 2)), z)
-    return f(q, p) + jax.vmap(along)(jnp.eye(len(z)), covariance).sum(0) / 2
+    along = functools.partial(value_and_curvature, lambda z: f(*jnp.split(z, 2)), z)
+    return f(q, p) + jax.vmap(along)(jnp.eye(len(z)), covariance)[1].sum(0) / 2
 
 
-def curvature(f: Callable[[Array], Array], z: Array, u: Array, v: Array) -> Float[Array, "..."]:
-    """The second derivative of f at z, along u and v."""
-    return jax.jvp(lambda z: jax.jvp(f, (z,), (u,))[1], (z,), (v,))[1]
+def value_and_curvature(
+    f: Callable[[Array], Array], z: Array, u: Array, v: Array
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """f at z, and its second derivative along u and v."""
+    slope = lambda z: jax.jvp(f, (z,), (u,))[::-1]
+    _, curvature, value = jax.jvp(slope, (z,), (v,), has_aux=True)
+    return value, curvature

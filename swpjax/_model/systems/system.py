@@ -169,6 +169,11 @@ class System(eqx.Module):
     def _inverse_mass(self) -> Float[Array, "..."]:
         return linalg.inverse(self.mass) if self.mass.ndim == 2 else 1 / self.mass
 
+    def _inverse_masses(self) -> Float[Array, "*d"]:
+        """The diagonal of M⁻¹."""
+        inverse = self._inverse_mass()
+        return jnp.diag(inverse) if inverse.ndim == 2 else inverse
+
 
 def _times(matrix: Float[Array, "..."], x: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
     """The product with a matrix, which a number or a vector stands for if it is diagonal."""

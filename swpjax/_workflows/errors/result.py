@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from ..._methods.base import STANDARD
 from ..._runtime import checks
-from ..._solve.problem import STANDARD
 from ..._solve.solution import Solution
 
 Errors = dict[str, Float[np.ndarray, "T ..."]]
