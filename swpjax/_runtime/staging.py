@@ -1,9 +1,10 @@
 """Tracing a function once, to run it in more than one way."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -56,6 +57,25 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
     closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
     known = [None if is_traced(x) else x for x in closed.consts]
     return Staged([*filter(is_traced, closed.consts)], _Program(closed.jaxpr, known, result))
+
+
+class Traces:
+    """Calls a function, but traces it only once for arguments of one kind.
+
+    Unlike `jit` it remembers for no longer than it lives itself, so it cannot go stale.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, tuple[Staged, PyTree]] = {}
+
+    def __call__(self, function: Callable[..., T], *args: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        arrays, rest = eqx.partition(leaves, eqx.is_array)
+        key = function, structure, *(jax.typeof(x) if eqx.is_array(x) else id(x) for x in leaves)
+        if key not in self._known:
+            call = lambda arrays: function(*structure.unflatten(eqx.combine(arrays, rest)))
+            self._known[key] = stage(call, arrays), rest  # which keeps the ids in use
+        return self._known[key][0](arrays)
 
 
 def equations(jaxpr: Jaxpr, skip: Collection[str] = ()) -> Iterator[JaxprEqn]:

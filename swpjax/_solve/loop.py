@@ -126,7 +126,8 @@ def _counted(
 
     def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PyTree]:
         step = for_leg(leg)
-        state = lax.fori_loop(0, leg.left, lambda i, state: step(state, leg.left - i), state)
+        count = leg.left.astype(int)
+        state = lax.fori_loop(0, count, lambda i, state: step(state, count - i), state)
         return state, save(state, leg.end)
 
     return lax.scan(run_leg, state, _intervals(times))

@@ -87,7 +87,8 @@ class ThawedSplitting(Splitting):
         """The forces at the state's q and Q, and the potential part of the energy."""
 
     def _evaluate(self, system: System, state: Thawed) -> Thawed:
-        force, potential = self._forces(system, state)
+        state = state._replace(forces=None, potential=None)
+        force, potential = system._apply(type(self)._forces, self, system, state)
         return state._replace(forces=force, potential=potential)
 
     def _begin(self, system: System, packet: Shaped, start: Shaped) -> Thawed:

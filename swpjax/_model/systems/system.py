@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from inspect import isfunction
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._numerics import linalg
 from ..._runtime import checks
 from ..._runtime.functions import call_traced, check_indexing
+from ..._runtime.staging import Traces
 from ..._runtime.transforms import precise
 from .adiabatic import AdiabaticSurface, as_matrix, symmetrised
+
+T = TypeVar("T")
 
 
 def check_mass(mass: Any) -> Any:
@@ -169,6 +172,10 @@ class System(eqx.Module):
     def _inverse_mass(self) -> Float[Array, "..."]:
         return linalg.inverse(self.mass) if self.mass.ndim == 2 else 1 / self.mass
 
+    def _apply(self, function: Callable[..., T], *args: PyTree) -> T:
+        """`function(*args)`. In a run it is traced once, as derivatives of V are slow to trace."""
+        return function(*args)
+
     def _inverse_masses(self) -> Float[Array, "*d"]:
         """The diagonal of M⁻¹."""
         inverse = self._inverse_mass()
@@ -200,6 +207,7 @@ class BoundSystem(System):
 
     inverse_mass: Float[Array, "..."]
     in_range: Bool[Array, ""] | bool  # whether the indices that its functions hold are in range
+    traces: Traces = eqx.field(static=True)
 
     def __init__(self, system: System, d: int) -> None:
         if system.mass.shape not in ((), (d,), (d, d)):
@@ -211,13 +219,16 @@ class BoundSystem(System):
         if system.drive is not None:
             at_zero = lambda x: system._drive_energy(x, jnp.zeros(()))
             in_range &= check_indexing("drive", at_zero, d)
-        self.in_range = in_range
+        self.in_range, self.traces = in_range, Traces()
         self.potential, self.mass = system.potential, system.mass
         self.drive, self.time, self.levels = system.drive, system.time, system.levels
         self.inverse_mass = system._inverse_mass()
 
     def _inverse_mass(self) -> Float[Array, "..."]:
         return self.inverse_mass
+
+    def _apply(self, function: Callable[..., T], *args: PyTree) -> T:
+        return self.traces(function, *args)
 
     def valid(self) -> Bool[Array, ""]:
         """Whether what may have been traced past its check is in range."""
