@@ -59,6 +59,17 @@ def each(function: Callable[..., T], *rows: Array) -> T:
     return lax.map(lambda row: function(*row), rows)
 
 
+def total(rows: T) -> T:
+    """Each array summed over its first axis, in which they agree.
+
+    A CPU is faster in a loop, and JAX hands a program with a long reduction to another thread.
+    """
+    if without_branches() or len(jax.tree.leaves(rows)[0]) <= tuning().fold:
+        return jax.tree.map(lambda x: x.sum(0), rows)
+    zero = alike(jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), rows), rows)
+    return lax.scan(lambda sums, row: (jax.tree.map(jnp.add, sums, row), None), zero, rows)[0]
+
+
 def _fold(terms: Inexact[Array, "... n"]) -> Inexact[Array, "... m"]:
     parts = jnp.split(terms, math.gcd(tuning().fold, terms.shape[-1]), axis=-1)
     while len(parts) > 1:

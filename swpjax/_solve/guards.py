@@ -4,6 +4,9 @@ The guards are always on, so `verdict` does only what is cheap to compile and to
 cannot clear a run, it leaves the run `UNSETTLED`, and `settle` takes a closer look.
 """
 
+import functools
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,7 +18,7 @@ from .._methods.base import SEAM, UNRESOLVED, Run, Strain
 from .._methods.verdicts import Code, Doubt, Status, doubt_if, status_if
 from .._model.systems.system import System
 from .._numerics import composition
-from .._runtime.control import when
+from .._runtime.control import total, when
 from . import energy, roughness, strides
 from .coupling import lopsided_along
 from .energy import Evidence
@@ -106,16 +109,10 @@ def _constant(tree: PyTree) -> PyTree:
 
 
 def _finite(saves: dict[str, Array]) -> Bool[Array, ""]:
-    # A position or momentum that is once non-finite stays so, which spares reading them all. The
-    # rest is summed over time by a product, which XLA does far faster than a reduction.
-    watched = (
-        x[-1]
-        if name in ("position", "momentum")
-        else jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1)
-        for name, x in saves.items()
-        if not name.startswith("_")
-    )
-    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in watched]))
+    # A position or momentum that is once non-finite stays so, which spares reading them all.
+    series = {name: x for name, x in saves.items() if not name.startswith("_")}
+    watched = series.pop("position")[-1], series.pop("momentum")[-1], *total([*series.values()])
+    return functools.reduce(operator.and_, (jnp.isfinite(x).all() for x in watched))
 
 
 def _judge_expansion(
