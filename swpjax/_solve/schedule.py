@@ -41,6 +41,8 @@ def looks(x: Series, axis: int = 0) -> Series:
 def schedule(ts: checks.Numbers, dt: checks.Numbers | None) -> Schedule:
     """Equal steps no longer than `dt` in each interval of `ts`; one step each if `dt` is None."""
     # For a small packet this takes a fifth of a call, and a loop tends to pass the same times.
+    if type(ts) is list and all(type(t) in (int, float) for t in ts):
+        ts = np.array(ts, float)
     plain = type(ts) is np.ndarray and ts.dtype == np.float64 and type(dt) is float
     if plain and ts.ndim == 1 and ts.size <= _MOST_REMEMBERED:  # pyright: ignore
         return _remembered(ts.tobytes(), dt)  # pyright: ignore
