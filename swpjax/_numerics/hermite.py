@@ -76,7 +76,9 @@ def _derivative(rank: int, n: Array, y: Array, M: Array, g: Array) -> Array:
     def add_term(term: Array, result: Array) -> Array:
         angles = 2 * jnp.pi * (term // strides % roots).astype(float) / roots.astype(float)
         t = jnp.sqrt(share) * jnp.exp(1j * angles)
-        value = _univariate(degree - rank, t @ y, t @ M @ t, g - 1j * (counts @ angles))
+        # A matrix product would keep XLA from making one kernel of the loop.
+        square = jnp.sum(t[:, None] * M * t[None, :])
+        value = _univariate(degree - rank, t @ y, square, g - 1j * (counts @ angles))
         for _ in range(rank):
             value = jnp.tensordot(value, t, axes=0)
         return result + value

@@ -10,6 +10,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._runtime.control import repeat
 from .._runtime.transforms import precise
 
+# A larger matrix is split into blocks before it is eliminated row by row.
+_LARGEST_BLOCK = 32
+
 
 def abs2(z: Complex[Array, "..."]) -> Float[Array, "..."]:
     """|z|², entry by entry and without a square root."""
@@ -82,7 +85,9 @@ def _eliminate(X: Inexact[Array, "d k"]) -> tuple[Inexact[Array, "d k"], Inexact
 def accretive_solve(X: Float[Array, "d d"], Y: Float[Array, "d k"]) -> Float[Array, "d k"]:
     """X⁻¹Y, for X with a positive symmetric part."""
     d = len(X)
-    return _eliminate(jnp.hstack([X, Y]))[0][:, d:] if 1 < d <= 16 else solve(X, Y)
+    if d > 16:  # a product is several times as fast as LAPACK's triangular solves
+        return inverse(X) @ Y
+    return _eliminate(jnp.hstack([X, Y]))[0][:, d:] if d > 1 else Y / X
 
 
 def accretive_arg_det(X: Complex[Array, "d d"]) -> Float[Array, ""]:
@@ -91,7 +96,14 @@ def accretive_arg_det(X: Complex[Array, "d d"]) -> Float[Array, ""]:
     Each pivot lies in the right half-plane, where its principal argument is continuous. The
     result carries no derivative.
     """
-    return jnp.sum(jnp.angle(_eliminate(lax.stop_gradient(X))[1]))
+    X = lax.stop_gradient(X)
+    if len(X) <= _LARGEST_BLOCK:
+        return jnp.sum(jnp.angle(_eliminate(X)[1]))
+    # The pivots are those of the leading half and of its Schur complement, which LAPACK finds.
+    half, odd = -(-len(X) // 2), len(X) % 2
+    A, B, C, D = X[:half, :half], X[:half, half:], X[half:, :half], X[half:, half:]
+    complement = jnp.eye(half, dtype=X.dtype).at[odd:, odd:].set(D - C @ solve(A, B))
+    return jax.vmap(accretive_arg_det)(jnp.stack([A, complement])).sum()
 
 
 @jax.custom_jvp

@@ -139,3 +139,13 @@ def test_what_cannot_be_combined():
         swp.Superposition(one, swp.basis.cube(3), [1, 0])
     with pytest.raises(ValueError, match="Use a smaller basis"):
         swp.basis.cube([10] * 12)
+
+
+@pytest.mark.slow
+def test_the_sign_of_an_overlap_in_many_dimensions():
+    """Each mode's factor turns by nearly π/4, and the determinant is taken in unequal blocks."""
+    d, rng = 67, np.random.default_rng(0)
+    chirps, R = rng.uniform(5, 50, d), np.linalg.qr(rng.normal(size=(d, d)))[0]
+    bra = swp.WavePacket(np.zeros(d), np.zeros(d), 1)
+    ket = swp.WavePacket(np.zeros(d), np.zeros(d), 1, A=R * chirps[None] @ R.T)
+    close(swp.overlap(bra, ket) / np.prod((1 - 0.5j * chirps) ** -0.5), 1, 1e-10)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._model.states.frame import as_complex
+from ..._model.states.frame import as_complex, side_by_side
 from ..._numerics import linalg
 from ..._runtime.control import when
 
@@ -47,8 +47,8 @@ def angle_at(winding: Winding, Q: Float[Array, "d 2*d"]) -> Float[Array, ""]:
         return linalg.log_det(as_complex(Q), near=winding.angle).imag
     # After no time at all b is zero, or rounding noise. A real shift keeps it regular and
     # leaves the argument of the determinant as it is.
-    shift = 32 * jnp.finfo(Q.dtype).eps * (winding.anchor @ winding.anchor.T)
-    b = _sense(winding) * (as_complex(Q) @ as_complex(winding.anchor).conj().T).imag + shift
+    shift = 32 * jnp.finfo(Q.dtype).eps * winding.anchor
+    b = (side_by_side(-1j * _sense(winding) * as_complex(Q)) + shift) @ winding.anchor.T
     return _angle_from(winding, linalg.accretive_solve(b, Q))
 
 

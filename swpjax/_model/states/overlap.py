@@ -113,21 +113,26 @@ def _generating_function(bra: Frame, ket: Frame, rows: Any, columns: Any) -> tup
     """y, M and g such that ⟨φₖ|φₗ⟩ = exp(g) H₍ₖ,ₗ₎(y, M), where k and l excite only these modes.
 
     Both bases have Gaussian generating functions, so their inner product is a Gaussian integral.
+    Its matrix is K = −i(C₂ − C̄₁), with C = PQ⁻¹. Only X = KQ₂ is formed, which needs no Q₂⁻¹.
     """
-    root, m = jnp.sqrt(bra.hbar), len(rows)
-    W1, W2 = linalg.inverse(bra.Q).conj(), linalg.inverse(ket.Q)
-    C1, C2 = bra.P.conj() @ W1, ket.P @ W2
-    W1, W2 = W1[rows], W2[columns]
+    root, Q, P = jnp.sqrt(bra.hbar), ket.Q, ket.P
+    W = linalg.inverse(bra.Q).conj()
+    C, W, m = bra.P.conj() @ W, W[rows], len(rows)
     dq, dp = (ket.q - bra.q) / root, (ket.p - bra.p) / root
-    K, b, W = -1j * (C2 - C1), 1j * (dp - C1 @ dq), jnp.concatenate([W1, W2])
-    solved = linalg.solve(K, jnp.concatenate([b[:, None], W.T], axis=1))
+    X, b = -1j * (P - C @ Q), 1j * (dp - C @ dq)
+    mirrored = -1j * (P[:, columns].conj() - C @ Q[:, columns].conj())
+    solved = linalg.solve(X, jnp.concatenate([b[:, None], -2 * W.T, mirrored], axis=1))
+    by_K = Q @ solved[:, : m + 1]
+    first, second = W @ by_K, solved[columns]
 
-    y = 2**0.5 * (W @ solved[:, 0]).at[:m].add(W1 @ dq)
-    M = (-2 * W @ solved[:, 1:]).at[:m, :m].add(W1 @ bra.Q[:, rows])
-    M = M.at[m:, m:].add(W2 @ ket.Q[:, columns].conj())
-    g = b @ solved[:, 0] / 2 - 1j * (dq @ C1 @ dq / 2 + bra.p @ dq / root)
-    g -= linalg.log_det(K / 2, linalg.accretive_arg_det(K)) / 2
-    g += bra._log_prefactor().conj() + ket._log_prefactor()
+    y = 2**0.5 * jnp.concatenate([first[:, 0] + W @ dq, second[:, 0]])
+    upper = jnp.concatenate([first[:, 1:] + W @ bra.Q[:, rows], second[:, 1 : m + 1].T], axis=1)
+    M = jnp.concatenate([upper, second[:, 1:]])
+    g = b @ by_K[:, 0] / 2 - 1j * (dq @ C @ dq / 2 + bra.p @ dq / root)
+    # Q₂*X is congruent to K, so it has the same arg det, and a positive Hermitian part too.
+    angle = linalg.accretive_arg_det(Q.conj().T @ X) + ket.arg_det_Q
+    g -= (linalg.log_det(X, angle) - len(X) * np.log(2).item()) / 2
+    g += bra._log_prefactor().conj() + 1j * ket.S / ket.hbar
     # With two values of ħ the formula does not hold, and traced ones could not be refused.
     return y, M, g + jnp.where(jnp.isclose(bra.hbar, ket.hbar, rtol=1e-6, atol=0), 0, jnp.nan)
 
