@@ -7,32 +7,33 @@ called for, and only what that run shows is acted on.
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
-from .._model.states.frame import Frame, Shaped, side_by_side
+from .._model.states.frame import Frame
 from .._model.states.grid_state import GridState
 from .._model.systems.system import System
 from .._runtime.alerts import AccuracyWarning, warn
 from .._runtime.transforms import compiled
-from .lines import FULL_WIDTH, WINDOW_WIDTHS, Signal, Spectrum, View, transform
+from .lines import VISIBLE, WINDOW_WIDTHS, Band, Signal, Spectrum, View, centred, transform
+from .scales import Scales, energy_spread, scales_of
 
 # This much weight may fold. A normal distribution has as much beyond `_DEVIATIONS`.
 _FOLDED, _DEVIATIONS = 1e-3, 3.3
 # A traced call fails if this much has folded, or lies beyond `_GROSS_DEVIATIONS`.
 _GROSSLY_FOLDED, _GROSS_DEVIATIONS = 0.05, 2.0
 _MOST_DOUBLINGS = 8
-# A change by this share of the highest line can be seen. It is that of a shift by 1/30 of a width.
-_VISIBLE = 0.05
 # A step changes a frequency ω by at most about this times (ω dt)^order of itself. The harmonic
 # values are 1/24, 1.4e-5, 4e-4 and 1.3e-6, and the rest is room for anharmonicity.
 _SHIFTS = {2: 0.1, 4: 3e-3, 6: 4e-3, 8: 1e-4}
+# Lines move alike if that bound leaves their shifts within this share of the mean one. Harmonic
+# lines are then within a third of it.
+_ALIKE = 0.8
 # Lines ring if the windowed signal ends with this share of its mean size.
 _RINGS = 0.02
 # The curvature is sampled at these shares of the run.
@@ -43,19 +44,10 @@ _FOLDS = (
 )
 
 
-def _centred(signal: Signal, view: View, xp: Any = np) -> Any:
-    """The signal of normalised Gaussian lines that do not ring, with energies from the mean."""
-    t, rate = signal.t, WINDOW_WIDTHS / signal.t[-1]
-    if view.broadening is not None:
-        rate = xp.maximum(rate, view.broadening / (FULL_WIDTH * signal.hbar))
-    factor = xp.exp(1j * signal.mean / signal.hbar * t - (rate * t) ** 2 / 2)
-    return factor * signal.correlation / signal.correlation[0]
-
-
 def _net_folded(signal: Signal, view: View, xp: Any = np) -> Any:
     """The weight folded down less that folded up, from how far it moves the spectrum's mean."""
     k = np.arange(1, len(signal.ts))
-    return xp.abs(_centred(signal, view, xp)[1:].imag @ ((-1.0) ** k / k)) / np.pi
+    return xp.abs(centred(signal, view, xp)[1:].imag @ ((-1.0) ** k / k)) / np.pi
 
 
 @compiled
@@ -63,79 +55,11 @@ def refuse_folding(signal: Signal, view: View, system: System, state: Any, throw
     """The check that is left where the run cannot be repeated, because it is traced."""
     folded = jax.lax.stop_gradient(_net_folded(signal, view, jnp)) > _GROSSLY_FOLDED
     if isinstance(state, Frame | GridState):
-        spread = _spread(system, state, signal.position[0], signal.momentum[0])
+        spread = energy_spread(system, state, signal.position[0], signal.momentum[0])
         folded |= _GROSS_DEVIATIONS * spread > signal.reach
     if throw:
         return signal._replace(correlation=eqx.error_if(signal.correlation, folded, _FOLDS))
     return signal._replace(correlation=signal.correlation * jnp.where(folded, jnp.nan, 1))
-
-
-class Band(NamedTuple):
-    """The whole spectrum as weights on a fine axis, whose energies count from the mean."""
-
-    energies: np.ndarray
-    weights: np.ndarray
-
-    @classmethod
-    def of(cls, signal: Signal, view: View) -> "Band":
-        size = 8 * len(signal.ts)
-        weights = np.fft.fftshift(np.fft.irfft(_centred(signal, view), size))
-        return cls(np.linspace(-1, 1, size, endpoint=False) * signal.reach, weights)
-
-    def beyond(self, distance: ArrayLike) -> float:
-        return abs(self.weights[np.abs(self.energies) > distance].sum())
-
-    def peaks(self) -> np.ndarray:
-        """The energies of the visible maxima, each from the parabola through three points."""
-        below, at, above = np.roll(self.weights, 1), self.weights, np.roll(self.weights, -1)
-        peak = (at > below) & (at >= above) & (at > _VISIBLE * at.max())
-        offsets = (above - below)[peak] / (2 * (2 * at - above - below)[peak])
-        return self.energies[peak] + offsets * (self.energies[1] - self.energies[0])
-
-
-class Scales(NamedTuple):
-    """Rough measures of a run, from the potential along its path."""
-
-    frequency: Any  # at least the highest
-    excitation: Any  # the energy above the lowest point
-    spread: Any  # of the energy
-
-
-def _size(state: Any) -> Float[Array, "2*d 2*d"]:
-    """A factor F of the state's covariance FFᵀ in (x, p), or a stand-in for it."""
-    if isinstance(state, Shaped):
-        return state._covariance_factor()
-    if isinstance(state, Frame):
-        return jnp.sqrt(state.hbar / 2) * side_by_side(jnp.concatenate([state.Q, state.P]))
-    x = state.points.reshape(-1, state.dimension)
-    density = jnp.sum(jnp.abs(state.values.reshape(-1, len(x))) ** 2, axis=0)
-    density /= density.sum()
-    width = jnp.sqrt(density @ (x - (density @ x)[None]) ** 2)
-    return jnp.diag(jnp.concatenate([width, state.hbar / (2 * width)]))
-
-
-def _spread(system: System, state: Any, q: Array, p: Array) -> Float[Array, ""]:
-    """The standard deviation of the energy, to first order in the state's size."""
-    slope = jnp.concatenate([jax.grad(system.potential_energy)(q), system.velocity(p)])
-    return jnp.linalg.norm(slope @ _size(state))
-
-
-@compiled
-def _scales(system: System, state: Any, path: Array, momentum: Array, energy: Array) -> Scales:
-    V = system.potential_energy
-    size, gradient = _size(state), jax.grad(V)
-    # A difference across the state sees a kink or a flat bottom, which a Hessian would not.
-    reach = 3**0.5 * jnp.linalg.norm(size[: len(momentum)], axis=1)
-
-    def frequency(q: Array) -> Array:
-        changes = jax.vmap(lambda u: gradient(q + u) - gradient(q - u))(jnp.diag(reach))
-        squares = system.velocity(changes / (2 * reach[:, None]))
-        return jnp.abs(jnp.sum(squares * squares.T)) ** 0.25  # (Σω⁴)^(1/4)
-
-    excitation = jnp.abs(energy - jax.vmap(V)(path)).max()
-    return Scales(
-        jax.lax.map(frequency, path).max(), excitation, _spread(system, state, path[0], momentum)
-    )
 
 
 def checked_spectrum(
@@ -151,7 +75,7 @@ def checked_spectrum(
     signal, view, scales = _on_host(signal), _on_host(view), Scales(0.0, 0.0, 0.0)
     if isinstance(state, Frame | GridState):
         path = signal.position[np.ceil(_SAMPLES * (len(signal.ts) - 1)).astype(int)]
-        scales = _on_host(_scales(system, state, path, signal.momentum[0], signal.mean))
+        scales = _on_host(scales_of(system, state, path, signal.momentum[0], signal.mean))
     signal = _unfolded(again, signal, view, scales, order)
     spectrum = transform(signal, view)
     _warn_of_ringing(signal, view)
@@ -159,8 +83,9 @@ def checked_spectrum(
     _warn_of_dips(band)
     lifetime = np.trapezoid(np.abs(np.exp(-view.exponent(signal))), signal.t)
     shift = _most_shift(signal, scales, order, band.peaks().max(initial=0))
-    if not shift * lifetime <= _VISIBLE * signal.hbar:
-        finer = again(signal.ts, signal.longest_step / 2)
+    if not shift * lifetime <= VISIBLE * signal.hbar:
+        finer = _shifted_back(signal, band, scales, order)
+        finer = finer or again(signal.ts, signal.longest_step / 2)
         _warn_of_shift(spectrum, signal, finer, view, order)
     return spectrum
 
@@ -173,8 +98,30 @@ def _most_shift(signal: Signal, scales: Scales, order: int, above_mean: float) -
     """A generous bound on the step's shift of a line."""
     if signal.step is None:
         return 0.0
-    share = _SHIFTS.get(order, _SHIFTS[2]) * (scales.frequency * signal.longest_step) ** order
-    return share * (scales.excitation + above_mean)
+    return _share(signal, scales, order) * (scales.excitation + above_mean)
+
+
+def _share(signal: Signal, scales: Scales, order: int) -> float:
+    return _SHIFTS.get(order, _SHIFTS[2]) * (scales.frequency * signal.longest_step) ** order
+
+
+def _shifted_back(signal: Signal, band: Band, scales: Scales, order: int) -> Signal | None:
+    """The signal at half the step, without that run, if the step shifts all lines alike.
+
+    It does with many modes, where most of the shift is that of the zero-point energy. The steps
+    conserve an energy whose levels are the shifted ones, so the mean shift is the mean of the
+    spectrum less the true energy, averaged over the run.
+    """
+    if signal.energy is None:
+        return None
+    shift = band.energies @ band.weights - np.mean(signal.energy - signal.mean)
+    visible = band.energies[band.weights > VISIBLE * band.weights.max()]
+    uncertainty = _share(signal, scales, order) * np.abs(visible).max()
+    uncertainty += 2 * signal.reach * band.beyond(3 / 4 * signal.reach)  # if that much has folded
+    if not 0 < uncertainty < _ALIKE * abs(shift):
+        return None
+    phases = (1 - 2.0**-order) * shift / signal.hbar * signal.t
+    return signal._replace(correlation=signal.correlation * np.exp(1j * phases))
 
 
 def _unfolded(
@@ -222,7 +169,7 @@ def _warn_of_ringing(signal: Signal, view: View) -> None:
 
 
 def _warn_of_dips(band: Band) -> None:
-    if (depth := -band.weights.min() / band.weights.max()) > _VISIBLE:
+    if (depth := -band.weights.min() / band.weights.max()) > VISIBLE:
         warn(
             f"The spectrum dips below zero by {depth:.0%} of its highest line, which no true one "
             "does: the method has lost the state before the run ends. Use a shorter run or more "
@@ -241,11 +188,11 @@ def _warn_of_shift(
     highest = (
         band.weights.max() / (band.energies[1] - band.energies[0]) * signal.correlation[0].real
     )
-    height, whole = max(better.max(), _VISIBLE * highest), 1 / (1 - 2.0**-order)
-    if not whole * np.abs(intensity - better).max() > _VISIBLE * height:
+    height, whole = max(better.max(), VISIBLE * highest), 1 / (1 - 2.0**-order)
+    if not whole * np.abs(intensity - better).max() > VISIBLE * height:
         return
     lines, offset = finer_band.peaks(), signal.mean - view.origin
-    top = energies[better > _VISIBLE * height].max(initial=energies.min())
+    top = energies[better > VISIBLE * height].max(initial=energies.min())
     line = lines[np.abs(lines + offset - top).argmin()]
     # The same line has the same weight below it, however far it has moved.
     below = finer_band.weights[finer_band.energies <= line].sum()

@@ -1,11 +1,12 @@
 """From an autocorrelation function to lines."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from .._runtime.transforms import compiled
@@ -14,6 +15,8 @@ from .._runtime.transforms import compiled
 WINDOW_WIDTHS = 4.0
 # The full width at half maximum of a Gaussian, in standard deviations.
 FULL_WIDTH = float(np.sqrt(8 * np.log(2)))
+# A change by this share of the highest line can be seen. It is that of a shift by 1/30 of a width.
+VISIBLE = 0.05
 
 
 class Spectrum(NamedTuple):
@@ -35,6 +38,8 @@ class Signal(NamedTuple):
     momentum: Float[Array, "T d"]
     step: Float[Array, "*legs"] | None  # None if the method controls its own error
     scatter: Float[Array, ""] | float = 0.0  # the standard error of `mean`
+    # The energy at each time, if nothing but the step can have changed it.
+    energy: Float[Array, " T"] | None = None
 
     @property
     def longest_step(self) -> float:
@@ -81,3 +86,35 @@ def transform(signal: Signal, view: View) -> Spectrum:
     # Beyond that reach, the sum only repeats lines that belong elsewhere.
     within = jnp.abs(energies + view.origin - signal.mean) <= (1 + 1e-5) * signal.reach
     return Spectrum(energies, within * lax.map(intensity, energies, batch_size=256))
+
+
+def centred(signal: Signal, view: View, xp: Any = np) -> Any:
+    """The signal of normalised Gaussian lines that do not ring, with energies from the mean."""
+    t, rate = signal.t, WINDOW_WIDTHS / signal.t[-1]
+    if view.broadening is not None:
+        rate = xp.maximum(rate, view.broadening / (FULL_WIDTH * signal.hbar))
+    factor = xp.exp(1j * signal.mean / signal.hbar * t - (rate * t) ** 2 / 2)
+    return factor * signal.correlation / signal.correlation[0]
+
+
+class Band(NamedTuple):
+    """The whole spectrum as weights on a fine axis, whose energies count from the mean."""
+
+    energies: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, signal: Signal, view: View) -> "Band":
+        size = 8 * len(signal.ts)
+        weights = np.fft.fftshift(np.fft.irfft(centred(signal, view), size))
+        return cls(np.linspace(-1, 1, size, endpoint=False) * signal.reach, weights)
+
+    def beyond(self, distance: ArrayLike) -> float:
+        return abs(self.weights[np.abs(self.energies) > distance].sum())
+
+    def peaks(self) -> np.ndarray:
+        """The energies of the visible maxima, each from the parabola through three points."""
+        below, at, above = np.roll(self.weights, 1), self.weights, np.roll(self.weights, -1)
+        peak = (at > below) & (at >= above) & (at > VISIBLE * at.max())
+        offsets = (above - below)[peak] / (2 * (2 * at - above - below)[peak])
+        return self.energies[peak] + offsets * (self.energies[1] - self.energies[0])

@@ -84,7 +84,12 @@ def signal_of(problem: Problem, solution: Solution) -> Signal:
     if isinstance(packet, ThermalState):  # each level's lines count from that level
         mean -= packet.hbar * jnp.sum(packet.frequencies * packet._quanta())
     scatter = solution.standard_error["energy"][0] if solution.standard_error else 0.0
-    return Signal(times, times - times[0], correlation, packet.hbar, mean, *path, step, scatter)
+    signal = Signal(times, times - times[0], correlation, packet.hbar, mean, *path, step, scatter)
+    method, pure = problem.method, isinstance(packet, WaveFunction) and problem.system.levels == 1
+    exact = pure and method._conserves == "energy" and not method._sampled
+    return (
+        signal._replace(energy=solution.energy) if exact and solution.absorbed is None else signal
+    )
 
 
 def autocorrelation(

@@ -9,6 +9,7 @@ from helpers import close
 from scipy.stats import norm, poisson
 
 import swpjax as swp
+from swpjax._workflows import spectra
 from swpjax.potentials import Harmonic, Morse
 from swpjax.units import femtosecond, wavenumber
 
@@ -113,3 +114,20 @@ def test_a_packet_that_is_lost_gives_negative_intensity():
     with pytest.warns(swp.AccuracyWarning, match="below zero"):
         intensity = swp.spectrum(system, swp.WavePacket(2, 0, 1), ts, dt=0.02).intensity
     assert intensity.min() < -0.05 * intensity.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dt", "visible"), [(0.1, True), (0.02, False)])
+def test_a_common_shift_of_many_modes_needs_no_second_run(dt, visible, monkeypatch):
+    omega = np.linspace(1, 1.5, 40)
+    system, ts = swp.System(Harmonic(omega**2)), np.arange(601) * 0.1
+    packet, runs = swp.WavePacket(np.eye(40)[0], np.zeros(40), 1, B=omega), []
+    solve = spectra.solve_problem
+    monkeypatch.setattr(spectra, "solve_problem", lambda *x: runs.append(x) or solve(*x))
+    if visible:
+        line, shift, _ = named_shift(system, packet, ts, dt=dt)
+        quanta = np.round(line - omega.sum() / 2) * np.eye(40)[0] + 0.5
+        close(shift / (quanta @ (2 / dt * np.arcsin(omega * dt / 2) - omega)), 1, 0.1)
+    else:
+        swp.spectrum(system, packet, ts, dt=dt)
+    assert len(runs) == 1
