@@ -1,6 +1,7 @@
 """Jobs that are timed once, in a new process, with their compilation."""
 
 import contextlib
+import gc
 import io
 import tempfile
 from pathlib import Path
@@ -12,6 +13,7 @@ import swpjax as swp
 
 
 def once(function):
+    gc.collect()  # or the imports decide whether a full collection falls within the call
     return Timing(*clock(function), None, peak_memory())
 
 
