@@ -1,6 +1,7 @@
 """The interface between a method and the time loop."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Literal, NamedTuple
 
@@ -125,6 +126,25 @@ class Method(eqx.Module):
     ) -> Float[Array, "..."]:
         """Likewise, the mean of a diabatic matrix that depends on the position."""
         raise NotImplementedError
+
+    def _mean_drive(self, system: System, state: PyTree, *ts: Array) -> Float[Array, "times ..."]:
+        """Likewise, that of the drive at each of these times."""
+        if system.levels > 1:
+            matrices = (functools.partial(system._drive_energy, t=t) for t in ts)
+            return jnp.stack([self._mean_of_matrix(system, state, W) for W in matrices])
+        energies = lambda x: jnp.stack([system._drive_energy(x, t) for t in ts])
+        if self._conserves == "classical energy":
+            return energies(self.measure(system, state, {})["position"])
+        return self._mean_of(system, state, energies)
+
+    def _check_target(self, name: str, target: PyTree) -> None:
+        """Warn if the method cannot tell the population of this state."""
+
+    def _projector(
+        self, name: str, system: System, bras: PyTree, state: PyTree
+    ) -> Callable[[PyTree], Array] | None:
+        """The overlaps of a working state with a row of states, if there is a quick way to them."""
+        return None
 
     def _kinetic(self, system: System, state: PyTree) -> Float[Array, "..."]:
         """The mean kinetic energy, in the form that `measure` gives."""

@@ -124,8 +124,8 @@ DOUBTS = {
         "passes over a barrier. Use a smaller dt or a higher order."
     ),
     Doubt.ROUNDING: (
-        "A step moves the packet by so little that float32 rounds much of it away. Use a longer "
-        'dt, an origin near the packet, or jax.config.update("jax_enable_x64", True).'
+        "float32 rounds away much of the distance that a step covers, or of a grid's spacing. Use "
+        'an origin near the packet, a longer dt, or jax.config.update("jax_enable_x64", True).'
     ),
     Doubt.SEAM: (
         "The state lies across the seam of a periodic box, so its mean position, which is taken "

@@ -9,9 +9,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._methods.base import Method, Observables
-from .._methods.quantum.grid import Grid
-from .._model.states.frame import Framed
-from .._model.states.grid_state import warn_if_aliased
 from .._model.states.on_level import POPULATIONS, ByLevel, OnLevel, packet_of
 from .._model.states.state import State
 from .._model.systems.adiabatic import AdiabaticSurface
@@ -54,9 +51,7 @@ def checked_start(
             checks.require("An observable's name", key not in _RESERVED, key, "be another")
         elif isinstance(f, ByLevel):
             raise ValueError(f"observables[{key!r}] is a ByLevel, but the system has one level.")
-        target, d = packet_of(f), getattr(f, "dimension", 0)
-        if isinstance(method, Grid) and isinstance(target, Framed) and d == len(method.points):
-            warn_if_aliased(f"observables[{key!r}]", target, method.bounds, method.points)
+        method._check_target(f"observables[{key!r}]", packet_of(f))
     return start
 
 

@@ -16,7 +16,7 @@ from .guards import UNSETTLED
 from .problem import Problem, all_evidence, run, run_unsettled, settle
 from .solution import Solution
 
-_run, _run_unsettled, _settle = map(compiled, (run, run_unsettled, settle))
+_run, _run_unsettled, _settle = compiled(run), compiled(run_unsettled), compiled(settle)
 
 
 def execute(problem: Problem, progress: bool | None = None) -> Solution:

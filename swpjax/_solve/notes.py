@@ -10,7 +10,6 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
 from .._methods.base import Method, Observables, Strain
-from .._methods.splitting import Splitting
 from .._methods.verdicts import Code, Doubt, doubt_if
 from .._model.states.frame import Frame, Shaped
 from .._model.states.grid_state import GridState
@@ -77,8 +76,7 @@ class Lookout(NamedTuple):
             conserved, points = (None, None) if method.adaptive else (conserved, probes(start))
         on_path = bool(conserved) and isinstance(start, Shaped)
         on_path &= not (method.adaptive or method._on_mesh)
-        barriers = on_path and isinstance(method, Splitting)
-        barriers &= not costly and system.drive is None and system.levels == 1
+        barriers = on_path and not costly and system.levels == 1
         return cls(method, conserved, kinked, costly, tabulated, points, on_path, barriers)
 
     def _look(self, system: System, state: PyTree) -> Notes:

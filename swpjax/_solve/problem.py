@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -17,6 +18,7 @@ from .._model.states.on_level import POPULATIONS, ByLevel
 from .._model.states.state import State, check_single
 from .._model.systems.system import BoundSystem, System, check_system
 from .._runtime import checks
+from .._runtime.alerts import warn
 from .._runtime.functions import call_traced, check_indexing
 from .._runtime.memory import check_fits, size_of
 from .._runtime.plan import Plan
@@ -89,6 +91,8 @@ def pose(
         free = isinstance(name, str) and name not in _RESERVED and not name.startswith("_")
         checks.require("An observable's name", free, name, f"be text other than {_RESERVED}")
     packet, times = coupling.checked_start(system, packet, method, observables), schedule(ts, dt)
+    if np.isscalar(ts) and ts != 0:
+        warn(f"ts is the single time {ts}, so nothing moves. To run until then, pass [0, {ts}].")
     coupling.check_symmetry(system, packet, times.ts)
     record = None
     if save_states:

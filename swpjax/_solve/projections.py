@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._methods.base import Method
-from .._methods.quantum.grid import Grid
 from .._model.states.on_level import OnLevel, packet_of
 from .._model.states.overlap import of_packets, overlap
 from .._model.states.packet import WavePacket
@@ -69,7 +68,7 @@ def _populations(
     bras = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), states)
     # A value of ħ that a sweep or a fit has set could not be refused.
     valid = jnp.where(jnp.isclose(bras.hbar, start.hbar, rtol=_SAME_HBAR, atol=0), 1, jnp.nan)
-    on_grid = method._projector(label, system, bras, first) if isinstance(method, Grid) else None
+    on_grid = method._projector(label, system, bras, first)
 
     def populations(system: System, state: PyTree) -> Array:
         ket = method.export(system, state)

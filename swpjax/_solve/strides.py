@@ -48,8 +48,11 @@ def pass_over_a_barrier(
     kinetic = system.kinetic_energy(p[:-1].T)
 
     def is_off(s: Array) -> Array:
-        V = jax.vmap(system.potential_energy)
-        rise = V(q[:-1] + s * move) - V(q[:-1])
+        there, then = q[:-1] + s * move, ts[:-1] + s * lasts[:, 0]
+        V, W = jax.vmap(system._static_energy), jax.vmap(system._drive_energy)
+        rise = V(there) - V(q[:-1])
+        if system.drive is not None:  # which may have opened a gate in it
+            rise += jnp.minimum(W(there, then) - W(q[:-1], then), 0)
         return jnp.any(straight & (rise > _TOO_HIGH * kinetic))
 
     return anywhere(is_off, blocks_for(length, stride).max())

@@ -1,6 +1,5 @@
 """The guards' bookkeeping under a drive: the work that it does, and whether the steps follow it."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._methods.base import Method
-from .._methods.quantum.grid import Grid
 from .._model.systems.drives import search_times
 from .._model.systems.system import System
 from .._numerics import composition
@@ -32,21 +30,8 @@ class Work(NamedTuple):
     time: Float[Array, ""]  # up to which it is summed, so that no jump falls between two steps
 
 
-def drive_at(method: Method, system: System, state: PyTree, *times: Array) -> Array:
-    """⟨W⟩ in `state` at each of these times, along a first axis."""
-    if isinstance(method, Grid):
-        return method._mean_drive(system, state, *times)
-    if system.levels > 1:
-        matrices = (functools.partial(system._drive_energy, t=t) for t in times)
-        return jnp.stack([method._mean_of_matrix(system, state, W) for W in matrices])
-    energies = lambda x: jnp.stack([system._drive_energy(x, t) for t in times])
-    if method._conserves == "classical energy":
-        return energies(method.measure(system, state, {})["position"])
-    return method._mean_of(system, state, energies)
-
-
 def no_work(method: Method, system: System, state: PyTree, t: Array) -> Work:
-    zero = jnp.zeros_like(drive_at(method, system, state, t)[0])
+    zero = jnp.zeros_like(method._mean_drive(system, state, t)[0])
     return Work(zero, zero, zero, t)
 
 
@@ -57,8 +42,8 @@ def add_work(
 
     Work is the change of ⟨W⟩ while the state stands still, here at either end for half the step.
     """
-    a, b = drive_at(method, system, before, work.time, t)
-    c, d = drive_at(method, system, after, t, t + h / 2)
+    a, b = method._mean_drive(system, before, work.time, t)
+    c, d = method._mean_drive(system, after, t, t + h / 2)
     early, late = b - a, d - c
     done = work.done + early + late
     peak = jnp.maximum(work.peak, jnp.maximum(jnp.abs(done), jnp.abs(d)))
@@ -68,7 +53,7 @@ def add_work(
 def jump_at(method: Method, system: System, state: PyTree, t: Array) -> Array:
     """The size of any jump of the drive at `t`, which rounding may put on either side of it."""
     blur = ROUNDING * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(t - system.time))  # pyright: ignore
-    before, after = drive_at(method, system, state, t - blur, t + blur)
+    before, after = method._mean_drive(system, state, t - blur, t + blur)
     return jnp.abs(after - before)
 
 

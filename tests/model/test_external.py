@@ -152,10 +152,14 @@ def test_an_ase_calculator_runs_once_at_each_point():
 
 @pytest.mark.parametrize("factor", [-1, 1.89])
 def test_a_gradient_that_is_not_that_of_the_energy(factor):
-    """Heller's energy is not watched for an outside program, so no guard would see this."""
+    """The energy would show that something is wrong, but not what."""
     system = swp.System(External(coupled, lambda r: factor * gradient(r)))
-    with pytest.warns(swp.AccuracyWarning, match=f"gradient is {factor} times"):
-        swp.solve(system, PACKET, TS, dt=0.02, method=swp.Heller(hessian=np.eye(2)))
+    with pytest.warns(swp.AccuracyWarning) as caught:
+        run = swp.solve(
+            system, PACKET, TS, dt=0.02, method=swp.Heller(hessian=np.eye(2)), throw=False
+        )
+    assert f"gradient is {factor} times" in str(caught[0].message)
+    assert run.status == swp.Status.ENERGY_RUNAWAY or run.doubt == swp.Doubt.ENERGY_DRIFT
 
 
 def test_a_changed_parameter_is_not_answered_from_memory():

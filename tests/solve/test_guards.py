@@ -197,14 +197,58 @@ def test_leaving_a_table_between_two_saves(method):
         assert found & swp.Doubt.OFF_TABLE == expected
 
 
-@pytest.mark.parametrize("method", [swp.Classical(), slow(swp.Semiclassical())])
-def test_a_step_that_passes_clean_over_a_barrier(method):
-    packet = swp.WavePacket(-20.25, 1, 1e-6, B=0.01)
+@pytest.mark.parametrize(
+    ("method", "q"),
+    [
+        (swp.Classical(), -20.25),
+        slow(swp.Semiclassical(), -20.25),
+        slow(swp.Hagedorn(swp.basis.cube(4)), -20),  # which kicks in the middle of a step
+    ],
+)
+def test_a_step_that_passes_clean_over_a_barrier(method, q):
+    packet = swp.WavePacket(q, 1, 1e-6, B=0.01)
     run = lambda height: doubts(
         swp.System(Eckart(height, 0.02)), packet, [0, 40], dt=0.5, method=method
     )
     assert run(1.0) == swp.Doubt.LONG_STEP
     assert not run(0.0)
+
+
+def test_a_barrier_counts_under_a_drive_unless_that_removes_it():
+    barrier, packet = Eckart(1.0, 0.02), swp.WavePacket(-20.25, 1, 1e-6, B=0.01)
+    gate = lambda start, x, t: -barrier(x) * (t > start)
+    for start, doubt in (10.0, 0), (30.0, swp.Doubt.LONG_STEP):  # it arrives at t = 20
+        system = swp.System(barrier, drive=jax.tree_util.Partial(gate, jnp.array(start)))
+        assert doubts(system, packet, [0, 40], dt=0.5, method=swp.Classical()) == doubt
+
+
+def test_a_sweep_takes_a_closer_look_at_the_members_that_need_it():
+    """Some pass over a barrier, and the rest either have none or are thrown off its flank."""
+    system, packet = swp.System(Eckart(1.0, 0.02)), swp.WavePacket(-20.25, 1, 1e-6, B=0.01)
+    over = {"height": [0.0, 1.0, 100.0], "q": [-20.25, -20.01]}
+    run = lambda over, **options: swp.sweep(
+        system, packet, np.linspace(0, 40, 9), dt=0.5, method=swp.Classical(), over=over, **options
+    )
+    with pytest.warns(swp.AccuracyWarning):
+        whole, chunks = run(over), run(over, memory=2500)
+    traced = jax.jit(run)({name: np.array(x) for name, x in over.items()})
+    assert whole.ok.tolist() == [[True, True], [True, False], [True, False]]
+    assert whole.doubt[:, 0].tolist() == [0, swp.Doubt.LONG_STEP, swp.Doubt.LONG_STEP]
+    for other in chunks, traced:
+        assert np.array_equal([whole.status, whole.doubt], [other.status, other.doubt])
+
+
+def test_a_grid_whose_points_are_rounded(float32):
+    for centre, doubt in (10, 0), (1e5, swp.Doubt.ROUNDING):
+        packet = swp.WavePacket(centre, 0, 1)
+        method = swp.Grid([(centre - 8, centre + 8)], 128, tolerance=1e-2)
+        found = doubts(swp.System(Harmonic(0.0)), packet, [0, 0.1], dt=0.1, method=method)
+        assert found == doubt
+
+
+def test_a_single_number_for_ts_is_no_duration():
+    with pytest.warns(swp.AccuracyWarning, match=r"pass \[0, 5\]"):
+        swp.solve(swp.System(Harmonic()), swp.WavePacket(1, 0, 1), 5, dt=0.1)
 
 
 def test_a_step_that_is_rounded_away(float32):

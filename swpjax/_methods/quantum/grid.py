@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._model.states.frame import Framed
 from ..._model.states.gaussian_sum import GaussianSum
-from ..._model.states.grid_state import Bounds, GridState, mesh
+from ..._model.states.grid_state import Bounds, GridState, mesh, warn_if_aliased
 from ..._model.states.on_level import OnLevel, packet_of
 from ..._model.states.state import State
 from ..._model.systems.drives import Dipole
@@ -234,6 +234,10 @@ class Grid(Method):
     def _mean_drive(self, system: System, state: Wave, *ts: Array) -> Float[Array, " times"]:
         return mean_drive(self._box, system, state, *ts)
 
+    def _check_target(self, name: str, target: object) -> None:
+        if isinstance(target, Framed) and target.dimension == len(self.points):
+            warn_if_aliased(name, target, self.bounds, self.points)
+
     def _projector(
         self, name: str, system: System, bras: State, state: Wave
     ) -> Callable[[Wave], Complex[Array, " states"]]:
@@ -250,4 +254,4 @@ class Grid(Method):
 
     def _doubt(self, system: System, state: Wave) -> Code:
         spoilt = state.losses is not None and state.losses.too_large(state.whole)
-        return doubt_if(spoilt, Doubt.ABSORBER)
+        return doubt_if(spoilt, Doubt.ABSORBER) | doubt_if(self._box.is_rounded, Doubt.ROUNDING)

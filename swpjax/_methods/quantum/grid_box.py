@@ -26,6 +26,7 @@ from ..._model.states.grid_state import (
     wave_numbers,
 )
 from ..._numerics.linalg import abs2
+from ..._runtime import checks
 from ..verdicts import Code, Status, status_if
 
 # A function has the box as a period if a period changes it by this share of what less does.
@@ -34,6 +35,8 @@ _PERIODIC = 1e-4
 _STRAY = 1e-3
 # Functions are evaluated at this many points at once, which bounds the memory that they take.
 _BATCH = 2**16
+# Rounding may move a point by this share of the spacing.
+_ROUNDED = 0.05
 
 
 class Box(NamedTuple):
@@ -51,6 +54,13 @@ class Box(NamedTuple):
     @property
     def spacing(self) -> Float[np.ndarray, " d"]:
         return np.ptp(self.bounds, axis=1) / self.points
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether the box is so far from the origin that rounding moves its points noticeably."""
+        spacings = np.ptp(self.bounds, axis=1) / self.points
+        rounding = np.finfo(checks.real_dtype()).eps * np.abs(self.bounds).max(1)
+        return bool(np.any(rounding > _ROUNDED * spacings))
 
     def positions(self) -> list[Float[Array, " n"]]:
         return axes(self.bounds, self.points)
