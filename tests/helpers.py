@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import swpjax as swp
 
@@ -86,3 +87,8 @@ def python(*arguments, cwd=None, **environment):
         text=True,
         timeout=500,
     )
+
+
+def exhaustive(*values, **options):
+    """A slow case that CI leaves out."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive], **options)

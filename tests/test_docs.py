@@ -16,9 +16,9 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 README = ROOT / "README.md"
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-COSTLY = "control_chain", "convergence", "neural_potential"
+IN_CI = "photoelectron", "reach_target", "readme_picture"
 EXAMPLES = [
-    pytest.param(script, marks=[pytest.mark.exhaustive] * (script.stem in COSTLY))
+    pytest.param(script, marks=[pytest.mark.exhaustive] * (script.stem not in IN_CI))
     for script in sorted((ROOT / "examples").glob("*.py"))
 ]
 

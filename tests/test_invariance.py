@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, exhaustive
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -97,7 +97,8 @@ numbers = st.floats(-0.3, 0.3)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["classical", "semiclassical", "heller", "egorov", "hagedorn", "grid"]
+    "name",
+    ["classical", "semiclassical", "egorov", *map(exhaustive, ("heller", "hagedorn", "grid"))],
 )
 def test_plain_traced_mapped_swept_and_chunked(name):
     small = {"egorov": swp.Egorov(64), "grid": swp.Grid([(-1.2, 1.2)] * 2, 128)}

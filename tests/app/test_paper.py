@@ -65,6 +65,7 @@ def test_the_papers_claims_belong_to_a_leftward_start():
     close(narrowest[1, 1], 0.01, 1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_command(tmp_path):
     run = python("-m", "swpjax", "paper", "--p0", "1", "--samples", "8192", cwd=tmp_path)

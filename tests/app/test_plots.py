@@ -182,6 +182,7 @@ def test_notebook_forms(swing):
     assert f"{math.sqrt(2 * k / u) / swp.units.wavenumber:.1f}" in text
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",

@@ -154,6 +154,7 @@ def two_processes(folder, prelude=""):
             process.kill()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_two_unequal_processes_are_stopped_and_resumed(tmp_path, unbroken):
     with two_processes(prepare(tmp_path)) as processes:

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, close, python
+from helpers import ROOT, close, exhaustive, python
 
 import swpjax as swp
 from swpjax._app import cli, selection
@@ -172,7 +172,7 @@ runner.run(study.load(path), path.with_suffix(".nc"), memory=1, max_size=1e9, **
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "same"),
-    [(BAND, same_band), (LEVELS, same_levels), (WAVES, same_waves)],
+    [(BAND, same_band), exhaustive(LEVELS, same_levels), exhaustive(WAVES, same_waves)],
     ids=["band", "levels", "waves"],
 )
 def test_a_study_equals_python_and_survives_a_kill(text, same, tmp_path, capsys):

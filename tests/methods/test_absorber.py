@@ -59,6 +59,7 @@ def test_a_layer_that_does_not_do_its_job(q, p, dt, stop):
         swp.solve(barrier(0.0), packet, [0, stop / 2, stop], dt=dt, method=LINE)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_gradient_and_the_error_of_a_scattering_run():
     slope = jax.grad(lambda height: scatter(height, 2.0).absorbed[-1, 0, 1])(2.0)

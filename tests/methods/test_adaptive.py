@@ -54,6 +54,7 @@ def test_shifts_in_single_precision(float32):
     close(run.position[:, 0] - 100, np.cos(TS), 1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_reverse_mode_at_rest_and_past_rejected_steps():
     @jax.jit

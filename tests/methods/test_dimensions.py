@@ -173,6 +173,7 @@ def test_a_grid_in_three_dimensions():
     close(swp.overlap(final, exact), 1, 1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_observables_to_second_order():
     observables = {

@@ -72,6 +72,7 @@ def test_the_closed_form_forwards_backwards_and_in_two_parts(method):
     close(end(solve(run.final, [STOP, START])), [0.5, -0.3], 1e-10)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::swpjax.AccuracyWarning")
 @pytest.mark.parametrize(("order", "steps"), [(2, 40), (4, 10), (6, 10), (8, 6)])

@@ -69,6 +69,7 @@ def test_a_derivative_where_three_levels_meet():
     close(slope, (weight(0.40001) - weight(0.39999)) / 2e-5, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("factored", [True, False])
 def test_a_pulse_excites_by_its_area(factored):

@@ -50,6 +50,7 @@ def test_against_waveblocks(nodes):
     close(np.linalg.norm(final.coefficients), 1, 1e-13)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_convergence_in_one_dimension():
     grid = swp.Grid([(-2, 2)], 512, order=8)
@@ -154,6 +155,7 @@ def test_the_sparse_rule_is_exact_to_its_degree():
     close(weights @ (rule.nodes @ v) ** 8, 105 * (v @ v / 2) ** 4, 0, rtol=1e-12)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_six_dimensions_against_a_rotated_pair():
     """Two coupled modes and four harmonic ones, in coordinates that mix all six."""

@@ -142,6 +142,7 @@ def test_the_sign_changes_in_a_period_and_the_sum_overlaps_with_every_state():
         close(swp.overlap(final, state), CELL * np.vdot(final(LINE), state(LINE)), 1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_branch_is_right_in_20_dimensions_with_a_long_step():
     # The prefactor turns by 4π or so in each step.
@@ -226,6 +227,7 @@ def test_ruined_results_are_flagged():
         swp.solve(barrier, packet, ts, dt=0.1, method=METHOD)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_derivatives_are_those_of_the_sum():
     def found(k, B):

@@ -132,6 +132,7 @@ def test_a_rotation_of_three_diabatic_states_changes_nothing():
     close(turned.position, plain.position, 1e-10)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [HOPPING, MEAN_FIELD], ids=lambda m: m.rule)
 def test_a_resonant_pulse_excites(method):
@@ -205,6 +206,7 @@ def test_the_order_of_ehrenfest_under_a_drive():
     close(-np.diff(np.log2(changes)), [4, 4], 0.1)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_coupling_is_recovered_from_populations():
     options, ts = {"dt": 10.0, "method": MEAN_FIELD}, np.linspace(0, 800, 9)
@@ -262,6 +264,7 @@ def test_the_streams_are_uniform_and_independent():
         assert abs(product.mean()) < 4 / 500
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_study_file_holds_the_populations(tmp_path):
     study, output = ROOT / "examples/studies/tully.toml", tmp_path / "tully.nc"

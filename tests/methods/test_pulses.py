@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, end, reference
+from helpers import close, end, exhaustive, reference
 from scipy.stats import poisson
 
 import swpjax as swp
@@ -95,7 +95,7 @@ def test_a_pulse_takes_oh_to_its_fifth_level():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [GRID, swp.Adaptive()], ids=["grid", "adaptive"])
+@pytest.mark.parametrize("method", [GRID, exhaustive(swp.Adaptive())], ids=["grid", "adaptive"])
 def test_gradients_in_a_pulse(method):
     def energy(pulse):
         return swp.solve(oscillator(pulse), REST, [0, 14], dt=0.05, method=method).energy[-1]

@@ -130,6 +130,7 @@ def test_angular_momentum_in_a_central_potential(frame, n, conserved):
     assert np.ptp(classical) > 1e-3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",

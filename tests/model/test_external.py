@@ -55,6 +55,7 @@ def test_a_single_hessian_takes_one_gradient_a_step():
     close(run.energy, run.energy[0], 2e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "needs"),
@@ -75,6 +76,7 @@ def test_a_method_asks_once_for_what_it_needs(method, needs):
     assert all(len(seen) == len(set(seen)) for seen in calls)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_it_can_be_swept_and_differentiated_without_a_hessian():
     def results(system):

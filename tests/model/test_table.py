@@ -52,6 +52,7 @@ def test_hydrogen_chloride_from_37_points():
     close((energies[1] - energies[0]) / wavenumber, 2885.31, 0.05)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_its_values_can_be_fitted():
     x, ts = np.linspace(-1.5, 1.5, 6), np.linspace(0, 4, 21)

@@ -53,6 +53,7 @@ def test_high_indices_keep_their_norm():
     close(np.sum(np.abs(mixed(x)) ** 2) * volume, 1, 1e-11)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_ladder_operators():
     at = lambda n: random_packet(np.random.default_rng(0), 2, n)

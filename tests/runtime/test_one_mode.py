@@ -66,6 +66,7 @@ def test_the_default_method(kind):
     close(means(ROOTS[kind], None), means(jnp.sqrt, None), 1e-11)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_every_method(method):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, close, python
+from helpers import MASS, close, exhaustive, python
 
 import swpjax as swp
 from swpjax._runtime.staging import equations
@@ -35,13 +35,11 @@ def outcome(method, ts, d):
     [
         (swp.Classical(), UNEVEN, 1),
         slow(swp.Semiclassical(), UNEVEN, 2),
-        slow(swp.Heller(4), EVERY_STEP, 2),
+        exhaustive(swp.Heller(4), EVERY_STEP, 2),
         slow(swp.Egorov(512), EVERY_STEP, 1),
         slow(swp.Grid([(-2, 2)], 64), UNEVEN, 1),
-        slow(HAGEDORN, EVERY_STEP, 1),
-        pytest.param(
-            swp.Adaptive(), UNEVEN[:2], 1, marks=[pytest.mark.slow, pytest.mark.exhaustive]
-        ),
+        exhaustive(HAGEDORN, EVERY_STEP, 1),
+        exhaustive(swp.Adaptive(), UNEVEN[:2], 1),
     ],
     ids=lambda x: type(x).__name__ if isinstance(x, swp.Method) else "",
 )
@@ -112,6 +110,7 @@ with np.testing.assert_raises_regex(TypeError, "Pass check_vma=False"):
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_users_own_devices_and_meshes():
     run = python("-c", PLACED, JAX_NUM_CPU_DEVICES="2")

@@ -26,7 +26,7 @@ METHODS = {
 
 def each_method(*slow):
     marks = {name: [pytest.mark.slow] * (name in slow) for name in METHODS}
-    for name in {"fixed", "adaptive", "hagedorn"} & set(slow):
+    for name in set(slow) - {"transported", "egorov"}:
         marks[name].append(pytest.mark.exhaustive)
     return pytest.mark.parametrize("name", [pytest.param(x, marks=marks[x]) for x in METHODS])
 
@@ -69,6 +69,7 @@ def test_at_a_repeated_eigenvalue(name):
     close(both(START)[1], differences(lambda z: both(z)[0], START, 2e-6), 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_hessian_at_a_repeated_eigenvalue():
     function = outcome("transported", 2)
@@ -91,6 +92,7 @@ def test_without_jit_and_through_a_closure(ts):
     close(jax.grad(position)(4.0), -np.sin(2) / 4, 1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_memory_grows_as_the_root_of_the_steps():
     def memory(ts):
@@ -109,6 +111,7 @@ def test_memory_grows_as_the_root_of_the_steps():
         assert memory(shape(10**6)) < 11 * memory(shape(10**4))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_spectra_overlaps_and_eigenstates():
     def function(z):

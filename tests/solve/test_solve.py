@@ -77,6 +77,7 @@ def test_going_on_from_final_equals_one_run(method):
         close(second.final(x), whole.final(x), 1e-9)
 
 
+@pytest.mark.exhaustive
 @each_method
 @pytest.mark.slow
 def test_vmap_over_hbar_and_n(method):

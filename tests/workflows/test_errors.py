@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import COUPLED, WELL, close, well
+from helpers import COUPLED, WELL, close, exhaustive, well
 
 import swpjax as swp
 
@@ -31,10 +31,6 @@ def exact():
     return swp.sweep(WELL, swp.WavePacket(0.25, -1, 1), TS, dt=0.01, method=grid, over=over)
 
 
-def costly(*values, id):
-    return pytest.param(*values, id=id, marks=[pytest.mark.slow, pytest.mark.exhaustive])
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
@@ -42,9 +38,9 @@ def costly(*values, id):
         pytest.param(swp.Semiclassical(), id="semiclassical"),
         pytest.param(swp.Heller(), id="heller"),
         pytest.param(swp.Classical(), id="classical"),
-        costly(swp.Egorov(8192), id="spectrogram"),
-        costly(swp.Egorov(8192, "wigner"), id="wigner"),
-        costly(swp.HermanKluk(2048), id="herman-kluk"),
+        exhaustive(swp.Egorov(8192), id="spectrogram"),
+        exhaustive(swp.Egorov(8192, "wigner"), id="wigner"),
+        exhaustive(swp.HermanKluk(2048), id="herman-kluk"),
     ],
 )
 def test_the_papers_cases(method, exact):
@@ -56,6 +52,7 @@ def test_the_papers_cases(method, exact):
     within_bounds(np.concatenate(found))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dt"),
@@ -63,9 +60,9 @@ def test_the_papers_cases(method, exact):
         pytest.param(swp.Semiclassical(), 0.02, id="semiclassical"),
         pytest.param(swp.Adaptive(), None, id="adaptive"),
         pytest.param(swp.Hagedorn(swp.basis.simplex(2, 4), tolerance=1), 0.02, id="hagedorn"),
-        costly(swp.Egorov(8192), 0.05, id="spectrogram"),
-        costly(swp.Egorov(8192, "wigner"), 0.05, id="wigner"),
-        costly(swp.HermanKluk(2048), 0.05, id="herman-kluk"),
+        exhaustive(swp.Egorov(8192), 0.05, id="spectrogram"),
+        exhaustive(swp.Egorov(8192, "wigner"), 0.05, id="wigner"),
+        exhaustive(swp.HermanKluk(2048), 0.05, id="herman-kluk"),
     ],
 )
 def test_two_dimensions(method, dt):
@@ -81,9 +78,9 @@ def test_two_dimensions(method, dt):
     "method",
     [
         pytest.param(swp.Egorov(8192, "wigner"), id="wigner"),
-        costly(swp.Semiclassical(), id="semiclassical"),
-        costly(swp.Egorov(8192), id="spectrogram"),
-        costly(swp.HermanKluk(2048), id="herman-kluk"),
+        exhaustive(swp.Semiclassical(), id="semiclassical"),
+        exhaustive(swp.Egorov(8192), id="spectrogram"),
+        exhaustive(swp.HermanKluk(2048), id="herman-kluk"),
     ],
 )
 def test_a_morse_oscillator(method, dt):

@@ -36,6 +36,7 @@ def test_the_well_from_exact_quantum_data():
     close(values(classical), [2.07, 1.65, -0.99], 0.005)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("errors", [0.003, None])
 def test_standard_errors_cover_the_truth(errors):

@@ -138,6 +138,7 @@ TRIANGLE = 2 ** (1 / 6) * 3.405 * angstrom * np.eye(3) / np.sqrt(2)
 ARGON = [39.948 * dalton] * 3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_argon_trimer_in_its_normal_modes():
     rough = TRIANGLE + 0.1 * np.random.default_rng(0).normal(size=(3, 3))
@@ -183,6 +184,7 @@ def test_derivatives_hold_where_modes_are_degenerate_and_under_jit():
     close(slope, (intensity(1e-4) - intensity(-1e-4)) / 2e-4, 0, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_plain_gradient_and_a_map_over_temperatures():
     # The mean energy of the band is GAP + Sω, with S = mω(r − 2)²/2.

@@ -156,6 +156,7 @@ def test_the_lines_of_iodine():
     close(peaks, morse, 0.2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_fundamentals_of_water():
     """The field of Chem. Phys. 54, 365 (1981), against a diagonalisation in 10³ functions."""

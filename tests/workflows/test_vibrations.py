@@ -31,6 +31,7 @@ def exact_levels(d):
     return d * (OMEGA / 2 - OMEGA_X / 4) + (OMEGA - 2 * OMEGA_X) * (np.arange(d + 1) > 0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("quadrature", ["auto", "sparse"])
 def test_four_morse_oscillators(quadrature):
