@@ -95,6 +95,8 @@ class Method(eqx.Module):
 
     # Whether a step of length zero leaves the state as it is.
     _pauses: ClassVar[bool] = False
+    # Whether each step has a loop of unknown length, for which an accelerator waits on the host.
+    _waits: ClassVar[bool] = False
     # Whether the working state is a tile of samples.
     _sampled: ClassVar[bool] = False
     # Whether it is ψ on a fixed mesh, which follows no path and needs no derivative of V.

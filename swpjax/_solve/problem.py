@@ -21,7 +21,7 @@ from .._runtime import checks
 from .._runtime.alerts import warn
 from .._runtime.functions import call_traced, check_indexing
 from .._runtime.memory import check_fits, size_of
-from .._runtime.plan import Plan
+from .._runtime.plan import Plan, without_branches
 from .._runtime.transforms import tracing
 from . import coupling, guards
 from .energy import Evidence
@@ -133,7 +133,11 @@ def _watched(problem: Problem) -> tuple[System, Lookout]:
     # A user's method may go on from a state of its own kind, of which nothing is known.
     system = BoundSystem(system, start.dimension) if isinstance(start, State) else system
     system = system.at(problem.schedule.ts[0])
-    return system, Lookout.of(problem.method, system, start)
+    lookout = Lookout.of(problem.method, system, start)
+    # An accelerator is held to one wait for each step, and the search for a barrier is one more.
+    if problem.method._waits and problem.plan.transformed and without_branches():
+        lookout = lookout._replace(sees_barriers=False)
+    return system, lookout
 
 
 def run_unsettled(problem: Problem) -> tuple[Solution, Evidence]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._runtime import checks
@@ -34,8 +35,12 @@ def looks(x: Series, axis: int = 0) -> Series:
     if (count := x.shape[axis]) <= _LOOKS + 1:
         return x
     # An odd stride is less likely to keep time with an oscillation.
-    chosen = np.r_[0 : count - 1 : count // _LOOKS | 1, count - 1]
-    return x[*[slice(None)] * axis, chosen]
+    stride = count // _LOOKS | 1
+    if isinstance(x, np.ndarray):
+        return x.take(np.r_[0 : count - 1 : stride, count - 1], axis)
+    # A gather would change the layout of all the saves, which costs a GPU launches in each step.
+    some = lax.slice_in_dim(x, 0, count - 1, stride, axis)
+    return lax.concatenate([some, lax.slice_in_dim(x, -1, None, axis=axis)], axis)
 
 
 def schedule(ts: checks.Numbers, dt: checks.Numbers | None) -> Schedule:

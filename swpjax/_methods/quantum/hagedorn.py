@@ -59,6 +59,7 @@ class Hagedorn(Method):
     """
 
     _conserves: ClassVar = "energy"
+    _waits: ClassVar[bool] = True
     _takes_levels: ClassVar[bool] = True
     _expands_observables: ClassVar[bool] = True
 
