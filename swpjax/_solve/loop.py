@@ -178,8 +178,11 @@ def _flat(
     stepper: Callable[[Time], Step], save: Save, state: PyTree, times: Schedule, blocks: Blocks
 ) -> tuple[PyTree, PyTree]:
     def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PyTree]:
-        h = leg.left * (times.dt if leg.h is None else leg.h)
-        state = blocks.recomputed(lambda state: stepper(h)(state, leg.end - h / 2))(state)
+        def step(state: PyTree) -> PyTree:
+            h = leg.left * (times.dt if leg.h is None else leg.h)
+            return stepper(h)(state, leg.end - h / 2)
+
+        state = blocks.recomputed(step)(state)
         return state, blocks.recomputed(save)(state, leg.end)
 
     return blocks.scan(run_leg, state, _intervals(times))
