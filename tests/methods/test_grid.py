@@ -22,6 +22,7 @@ def test_a_free_packet_spreads_as_it_should():
     close(run.final(x), swp.solve(FREE, packet, ts, dt=0.5).final(x), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "dts"), [(2, [0.04, 0.02, 0.01]), (4, [0.2, 0.1, 0.05])])
 def test_a_rotor_goes_round(order, dts):
     """Against the matrix exponential in plane waves, where cos x couples neighbours."""

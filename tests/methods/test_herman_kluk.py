@@ -74,6 +74,7 @@ def test_the_eliminations_by_entries_and_on_whole_matrices(d, tilted):
     close(np.cumprod(pivots), minors, 0, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_well_has_its_converged_values_at_t_1():
     case = REFERENCE["well"][3]
     method = swp.HermanKluk(order=4)

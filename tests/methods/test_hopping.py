@@ -225,6 +225,7 @@ def test_a_sweep_reaches_the_packet_and_labels_the_levels():
     assert labelled["adiabatic_populations_standard_error"].dims == ("p", "time", "level")
 
 
+@pytest.mark.slow
 def test_a_runaway_energy_fails_on_several_levels():
     system = linear([1, -1], [[0, 0.2], [0.2, 50]], quartic=1.0)
     start = swp.OnLevel(swp.WavePacket(2.0, 0.0, 0.01), 0, "adiabatic")

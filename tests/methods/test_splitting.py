@@ -76,6 +76,7 @@ def test_the_fixed_frame_step_preserves_the_papers_form():
         close(*before_and_after(Reduced(PLANE.q, PLANE.p, A, B), u, v), 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [swp.Semiclassical(), swp.Semiclassical(6), swp.Semiclassical(frame="fixed"), swp.Heller()],
@@ -110,6 +111,7 @@ def test_the_classical_limit_is_stoermer_verlet():
     close(slope(hbars, np.linalg.norm(end(many) - [[q, p]], axis=1)), 1, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "n", "conserved"),
     [("transported", (3, 0), True), ("fixed", (2, 2), True), ("fixed", (3, 0), False)],

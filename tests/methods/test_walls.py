@@ -29,6 +29,7 @@ def sinc_levels():
     return np.linalg.eigvalsh(T + np.diag(potential([x])))[:3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-5), (False, 0.05)])
 def test_a_large_basis_reaches_into_the_wall(x64, tolerance):
     with jax.enable_x64(x64):
@@ -36,6 +37,7 @@ def test_a_large_basis_reaches_into_the_wall(x64, tolerance):
     close(np.array(energies) / wavenumber, sinc_levels() / wavenumber, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "duration"),  # a basis holds this state for a shorter time than a grid
     [(swp.Grid([(1, 30)], 1024), 1000), (swp.Hagedorn(swp.basis.cube(120)), 250)],

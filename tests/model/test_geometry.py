@@ -114,6 +114,7 @@ def flow(field, y, system):
     ).ys  # fmt: skip
 
 
+@pytest.mark.slow
 def test_the_norm_and_the_energy_are_conserved():
     manifold = Manifold((3, 0), 0.05)
     y = manifold.parameters(swp.WavePacket([0.5, -0.2], [0.0, 0.4], 0.05, (3, 0), A=A, B=B))

@@ -103,6 +103,7 @@ def test_tiles_change_nothing(tuned, monkeypatch):
             close(actual, expected, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("gradient", [False, True], ids=["value", "gradient"])
 @pytest.mark.parametrize("name", ["Semiclassical", "Classical", "Egorov", "Grid"])

@@ -121,6 +121,7 @@ def test_no_false_alarm_where_no_save_sees_any_motion():
     assert not doubts(swp.System(Torsional()), swp.WavePacket(1e-9, 0, 1), [0, 1.5], **options)
 
 
+@pytest.mark.slow
 def test_a_table_of_straight_lines_is_rough():
     mass, omega, omega_x = 0.979593 * dalton, 2990.9463 * wavenumber, 52.8186 * wavenumber
     morse = Morse(omega**2 / (4 * omega_x), np.sqrt(2 * mass * omega_x), 1.274552 * angstrom)

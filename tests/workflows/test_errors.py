@@ -115,6 +115,7 @@ def test_without_a_grid_the_wigner_average_is_not_flattered(exact):
     assert ratios(estimate, *means).min() > 1 / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.4, 5])  # the second is longer than the interval between saves
 def test_a_step_that_is_too_long(dt):
     ts = np.linspace(0, 20, 26)

@@ -24,6 +24,7 @@ def values(result):
     return np.concatenate([np.ravel(x) for x in result.parameters.values()])
 
 
+@pytest.mark.slow
 def test_the_well_from_exact_quantum_data():
     data = means(WELL, PACKET, method=swp.Grid([(-3, 2)], 1024, order=4))
     result = swp.fit(GUESS, PACKET, TS, data=data, dt=0.01)
@@ -94,6 +95,7 @@ def test_the_packet_in_two_dimensions():
     close(result.packet.p, [0.1, -0.4], 1e-8)
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_determine_is_reported():
     """A constant exerts no force, and from rest the position shows only force over mass."""
     packet = swp.WavePacket(0.4, 0.0, 0.01)
@@ -119,6 +121,7 @@ class Fragile(eqx.Module):
         return self.k**3 * x[0] ** 2 * (1 + 0 * jnp.sqrt(1.05 - self.k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(optax.exponential_decay(1.0, 10, 0.5))])
 def test_a_trial_that_blows_up_is_rejected(optimizer):
     data = means(swp.System(Fragile(jnp.array(1.0))), PACKET)

@@ -61,6 +61,7 @@ def test_shifts_on_an_anharmonic_surface(method, dt):
     close(line - shift, v - v**2 / 800, 0.1 * shift)
 
 
+@pytest.mark.slow
 def test_lines_do_not_fold_in():
     system, energies = swp.System(Harmonic(1, 3)), np.linspace(3, 6, 301)
     options = {"dt": 0.1, "method": METHOD, "energies": energies, "broadening": 0.4}

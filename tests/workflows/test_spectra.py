@@ -131,6 +131,7 @@ def test_eigenvalues_do_not_depend_on_the_frame():
     close(abs(swp.overlap(states[2], swp.harmonic_packet(system, [0, 0], 0.1, (0, 1)))), 1, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_asundi_bands_of_carbon_monoxide():
     """Morse Franck–Condon factors from the output in github.com/ivanchaman/FFC-en-MatLab."""
     _, one = levels(diatomic(6.8562087, 1743.41, 14.367, 1.20574), 60, 9)

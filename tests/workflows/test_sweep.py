@@ -27,6 +27,7 @@ def test_a_product_has_an_axis_for_each_name_in_order():
     assert many.to_xarray()["position"].dims == (*over, "time", "dof")
 
 
+@pytest.mark.slow
 def test_zipped_vectors_and_matrices():
     over = {
         "n": [[3, 0], [1, 2]],
