@@ -88,7 +88,7 @@ class Frame(State):
     def _spread(self, X: Complex[Array, "d d"]) -> Float[Array, " d"]:
         """The variance of each coordinate if `X` is Q, or of each momentum if it is P."""
         variances = self.hbar[..., None] * (self._quanta() + 0.5)
-        return jnp.sum((X.real**2 + X.imag**2) * variances[..., None, :], axis=-1)
+        return jnp.sum(linalg.abs2(X) * variances[..., None, :], axis=-1)
 
     def _covariance_factor(self) -> Float[Array, "2*d 2*d"]:
         columns = side_by_side(jnp.concatenate([self.Q, self.P], axis=-2))
